@@ -1,0 +1,1 @@
+"""Anomaly detection on streams of point patterns."""

@@ -1,0 +1,3 @@
+from rfsstream.cli.main import main
+
+main()

@@ -1,0 +1,167 @@
+"""What a detector is given, and what it must give back.
+
+A detector judges windows in batches, against one state (bytes) for each key. It promises that:
+
+- a key's results depend on that key's windows alone, in order, and not on how they are batched
+  (to the bit), on the order of points (to rounding), on restarts or on the clock;
+- a window whose `learn` flag is false leaves the state as it was;
+- state does not grow with the length of the stream;
+- every judged window gets a p-value in [0, 1], and no result is infinite.
+
+`tests/detectors/test_contract.py` holds every registered detector to this.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import msgspec
+import numpy as np
+
+from rfsstream.stats.arrays import Bools, Floats, Ints
+
+Kind = Literal["points", "counts", "density"]
+
+# Values of `Findings.status`. A DEFERRED window was not looked at: it is to be offered again
+# once `Detector.train` has run on its key's state.
+WARMING_UP, SCORED, DEFERRED = range(3)
+
+# The last axis of `Findings.checks`. FEATURE is a column of the values; DIRECTION is +1 or -1.
+P_VALUE, OBSERVED, EXPECTED, LOW, HIGH, FEATURE, DIRECTION = range(7)
+CHECK_FIELDS = 7
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    """Windows of one kind and dimension, from any number of keys, in order within each key.
+
+    Window `i` is `values[offsets[i]:offsets[i + 1]]`: a row for each point, or a single row of
+    counts or of density values. Until a key has shown a point its dimension is unknown, and its
+    empty windows come in batches of dimension 0. Values are finite and at most 1e100 in size;
+    counts are whole, and counts and densities are not negative.
+    """
+
+    kind: Kind
+    values: Floats  # read-only
+    offsets: Ints
+    slots: Ints  # window i belongs to the key whose state is states[slots[i]]
+    learn: Bools
+    local_time: Floats  # the window's time in seconds, on the user's wall clock; NaN if unknown
+    exposure: Floats  # its length over the usual length: 23/24 on the day that clocks go forward
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.values.shape[1])
+
+
+@dataclass(frozen=True, slots=True)
+class Findings:
+    """A detector's results, one row for each window of the batch.
+
+    In `checks`, NaN means "none": a check without a p-value is left out of the score, and so is
+    any other NaN field. Every field costs time to publish, so fill in more than the p-value only
+    for the count and in windows that alarm.
+    """
+
+    status: Ints
+    statistic: Floats
+    p_value: Floats
+    cause: Ints  # the check most responsible, as an index into `Detector.checks`
+    checks: Floats  # windows × checks × CHECK_FIELDS
+    rebaselined: Bools  # with this window, the key took a new level as its normal one
+    notes: dict[int, str] = field(default_factory=dict)  # why a window is still warming up
+
+    @classmethod
+    def blank(cls, windows: int, checks: int) -> "Findings":
+        return cls(
+            status=np.full(windows, WARMING_UP, dtype=np.int64),
+            statistic=np.full(windows, np.nan),
+            p_value=np.full(windows, np.nan),
+            cause=np.zeros(windows, dtype=np.int64),
+            checks=np.full((windows, checks, CHECK_FIELDS), np.nan),
+            rebaselined=np.zeros(windows, dtype=np.bool_),
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class CheckSpec:
+    """How one check is named and put into words.
+
+    An alarm's summary is the first of `sentences` whose fields are all known. They are
+    `observed`, `expected`, `low`, `high`, `feature` (by name), `direction` and `n`.
+    """
+
+    name: str
+    sentences: tuple[str, ...]
+    directions: tuple[str, str] = ("down", "up")
+
+
+COUNT_CHECK = CheckSpec(
+    "count",
+    (
+        "{feature} is {observed}, expected {low} to {high}",
+        "{observed} points, expected {low} to {high}",
+        "{observed} points, expected about {expected}",
+        "an unusual number of points: {n}",
+    ),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """The settings that all detectors share. Lengths of time are in seconds."""
+
+    alpha: float = 0.01
+    season: float | None = None
+    window: float | None = None  # the usual step between a key's windows, where it is known
+
+
+class DetectorSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A detector's own settings. Give each a range and a description with `msgspec.Meta`."""
+
+
+SettingsT = TypeVar("SettingsT", bound=DetectorSettings)
+
+
+class Detector(ABC, Generic[SettingsT]):
+    """Holds settings only: whatever is learned lives in the states. Bad settings raise
+    `SettingsError` from the constructor."""
+
+    name: ClassVar[str]
+    settings_type: ClassVar[type[DetectorSettings]]
+    kinds: ClassVar[tuple[Kind, ...]]
+    checks: ClassVar[tuple[CheckSpec, ...]]
+    seasonal: ClassVar[bool] = False  # whether it uses `Context.season`
+
+    def __init__(self, settings: SettingsT, context: Context) -> None:
+        self.settings = settings
+        self.context = context
+
+    @abstractmethod
+    def observe(self, batch: Batch, states: list[bytes]) -> Findings:
+        """Judge each window, then learn from it, replacing entries of `states`.
+
+        A new key's state is `b""`. State that cannot be this detector's raises `StateError`.
+        """
+
+    @abstractmethod
+    def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
+        """The key's baseline and warm-up progress, as JSON values for a person to read."""
+
+    def refusal(self, kind: Kind, dimension: int) -> str | None:
+        """Why events of this shape cannot be judged, or None if they can."""
+        if kind in self.kinds:
+            return None
+        return f"the {self.name} detector takes {' or '.join(self.kinds)}, not {kind}"
+
+    def layout(self) -> str:
+        """The settings that give state its meaning. A key restarts when this text changes."""
+        return ""
+
+    def train(self, state: bytes) -> bytes:
+        """Do the slow work that DEFERRED windows wait for. It may run in another thread."""
+        return state

@@ -1,0 +1,190 @@
+"""The base of detectors that are fitted once, to a model file or to each key's first windows."""
+
+import hashlib
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import msgspec
+import numpy as np
+
+from rfsstream.detectors.contract import (
+    DEFERRED,
+    SCORED,
+    Batch,
+    Context,
+    Detector,
+    DetectorSettings,
+    Findings,
+    Kind,
+)
+from rfsstream.errors import FitError, StateError
+from rfsstream.stats.arrays import Floats
+
+# A key's state must fit a Kafka record, so a history this large is fitted without waiting for more.
+MAX_HISTORY_BYTES = 4 << 20
+
+
+class Window(NamedTuple):
+    kind: Kind
+    values: Floats  # a row for each point, or one row of counts or density values
+    local_time: float = float("nan")
+
+
+class Check(NamedTuple):
+    """One row of `Findings.checks`."""
+
+    p_value: float
+    observed: float = float("nan")
+    expected: float = float("nan")
+    low: float = float("nan")
+    high: float = float("nan")
+    feature: float = float("nan")
+    direction: float = float("nan")
+
+
+class Verdict(NamedTuple):
+    statistic: float
+    p_value: float
+    cause: str
+    checks: Mapping[str, Check]
+
+
+class FittedSettings(DetectorSettings, frozen=True, kw_only=True):
+    fit_windows: Annotated[
+        int,
+        msgspec.Meta(ge=2, le=100_000, description="Without a model, windows that a key fits to"),
+    ] = 100
+
+
+class Model(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """Fitted parameters, as plain JSON values. Check consistency in `__post_init__`."""
+
+    kind: Kind
+    dimension: Annotated[int, msgspec.Meta(ge=0)]
+
+
+SettingsT = TypeVar("SettingsT", bound=FittedSettings)
+ModelT = TypeVar("ModelT", bound=Model)
+
+
+@dataclass(frozen=True)
+class Fit(Generic[ModelT]):
+    """A model, and diagnostics to judge it by: figures, lists, or tables as lists of dicts."""
+
+    model: ModelT
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+class _State(msgspec.Struct, array_like=True):
+    kind: Kind = "points"
+    dimension: int = 0
+    history: list[bytes] = []
+    model: bytes | None = None
+    memory: list[float] = []
+    problem: str | None = None  # why the last fit failed
+
+
+class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
+    """Subclasses say how to `digest`, `fit` and `judge`; this class keeps the history."""
+
+    model_type: ClassVar[type[Model]]
+
+    def __init__(self, settings: SettingsT, context: Context, model: ModelT | None = None) -> None:
+        super().__init__(settings, context)
+        self.model = model
+
+    @abstractmethod
+    def digest(self, window: Window) -> Floats:
+        """What `fit` needs of a window: a flat array of bounded size, whatever the point order."""
+
+    @abstractmethod
+    def fit(self, digests: Sequence[Floats], kind: Kind, dimension: int) -> Fit[ModelT]:
+        """Learn from in-control history, or raise a `FitError` that says what is needed."""
+
+    @abstractmethod
+    def judge(self, model: ModelT, window: Window, memory: list[float]) -> Verdict | None:
+        """Judge one window, or return None while still warming up.
+
+        `memory` starts empty and may be changed in place, to carry a bounded amount over to the
+        key's next window.
+        """
+
+    def refusal(self, kind: Kind, dimension: int) -> str | None:
+        model = self.model
+        if model and (kind != model.kind or dimension not in (0, model.dimension)):
+            return (
+                f"the model was fitted to {model.kind} of dimension {model.dimension}, "
+                f"not to {kind} of dimension {dimension}"
+            )
+        return super().refusal(kind, dimension)
+
+    def layout(self) -> str:
+        return hashlib.sha256(msgspec.json.encode([self.settings, self.model])).hexdigest()
+
+    def observe(self, batch: Batch, states: list[bytes]) -> Findings:
+        findings = Findings.blank(len(batch), len(self.checks))
+        keys = [_decode(state, _State) if state else _State() for state in states]
+        models = [self._model_of(key) for key in keys]
+        offsets, times = batch.offsets.tolist(), batch.local_time.tolist()
+        for row, (slot, learn) in enumerate(zip(batch.slots, batch.learn, strict=True)):
+            key, model = keys[slot], models[slot]
+            window = Window(batch.kind, batch.values[offsets[row] : offsets[row + 1]], times[row])
+            if model is not None:
+                verdict = self.judge(model, window, key.memory if learn else key.memory.copy())
+                if verdict is not None:
+                    self._record(verdict, findings, row)
+            elif self._is_full(key.history):
+                findings.status[row] = DEFERRED
+            else:
+                if key.problem:
+                    findings.notes[row] = key.problem
+                if learn:
+                    key.kind, key.dimension = batch.kind, batch.dimension
+                    key.history.append(np.asarray(self.digest(window), np.float64).tobytes())
+        states[:] = map(msgspec.msgpack.encode, keys)
+        return findings
+
+    def train(self, state: bytes) -> bytes:
+        key = _decode(state, _State)
+        try:
+            fit = self.fit(list(map(np.frombuffer, key.history)), key.kind, key.dimension)
+        except FitError as error:
+            # Forget the older half, so that the next try comes after fresh windows.
+            key.history, key.problem = key.history[(len(key.history) + 1) // 2 :], str(error)
+        else:
+            key.history, key.problem, key.model = [], None, msgspec.msgpack.encode(fit.model)
+        return msgspec.msgpack.encode(key)
+
+    def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
+        key = _decode(state, _State) if state else _State()
+        if (model := self._model_of(key)) is not None:
+            return {"warming_up": False, "model": msgspec.to_builtins(model)}
+        progress = {"windows": len(key.history), "windows_needed": self.settings.fit_windows}
+        return {"warming_up": True, **progress, "problem": key.problem}
+
+    def _model_of(self, key: _State) -> ModelT | None:
+        model: ModelT | None = _decode(key.model, self.model_type) if key.model else self.model
+        return model
+
+    def _is_full(self, history: list[bytes]) -> bool:
+        return (
+            len(history) >= self.settings.fit_windows or sum(map(len, history)) > MAX_HISTORY_BYTES
+        )
+
+    def _record(self, verdict: Verdict, findings: Findings, row: int) -> None:
+        findings.status[row] = SCORED
+        findings.statistic[row], findings.p_value[row] = verdict.statistic, verdict.p_value
+        for column, spec in enumerate(self.checks):
+            if spec.name in verdict.checks:
+                findings.checks[row, column] = verdict.checks[spec.name]
+            if spec.name == verdict.cause:
+                findings.cause[row] = column
+
+
+def _decode(data: bytes, as_type: type[Any]) -> Any:
+    try:
+        return msgspec.msgpack.decode(data, type=as_type)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise StateError(f"a key's state cannot be read: {error}") from error

@@ -1,0 +1,15 @@
+"""The limits on input. `docs/messages.md` lists them for users."""
+
+MAX_RECORD_BYTES = 16 << 20
+MAX_NESTING = 64
+MAX_POINTS = 1_000_000
+MAX_DIMENSIONS = 64  # features of a point, or series of counts
+MAX_DENSITY_VALUES = 10_000
+MAX_KEY_BYTES = 1024
+MAX_ID_LENGTH = 1280  # room for a window's id, which holds its key
+MAX_MAGNITUDE = 1e100  # squares, and sums of them, must stay finite
+MAX_COUNT = 1e15  # beyond this a float no longer holds every whole number
+
+# After this many empty windows in a row a key sleeps until its next point, which bounds the work
+# that a gap can cause.
+MAX_EMPTY_WINDOWS = 10_000

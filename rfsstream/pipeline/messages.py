@@ -1,0 +1,107 @@
+"""The messages on the topics. The published JSON Schemas are generated from these types."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from rfsstream.pipeline.events import Label
+
+SCHEMA = 1
+
+Status = Literal["warming_up", "scored"]
+Verdict = Literal["false-alarm", "true-alarm"]
+Resolution = Literal["recovered", "rebaselined", "expired"]
+
+Time = Annotated[
+    datetime | int | float | None,
+    Meta(description="In UTC. A number where windows are counted in frames. A window's start"),
+]
+
+
+class EventMessage(Struct, omit_defaults=True, gc=False):
+    """One pattern, with exactly one of `points`, `counts` and `density`."""
+
+    key: Annotated[
+        str | int | None, Meta(description="Used in files, and for records with no Kafka key")
+    ] = None
+    id: str | int | None = None
+    time: Annotated[
+        str | float | None, Meta(description="RFC 3339, or epoch seconds or milliseconds")
+    ] = None
+    points: Annotated[
+        list[list[float] | float] | None,
+        Meta(description="May be empty. A flat list means one dimension"),
+    ] = None
+    counts: list[float] | None = None
+    density: Annotated[list[float] | None, Meta(description="Values on an even grid")] = None
+    label: Annotated[Label | None, Meta(description="Used only for metrics and evaluation")] = None
+
+
+class Check(Struct, omit_defaults=True, gc=False):
+    """One check of a window. `low` to `high` is the range expected of `observed`."""
+
+    p_value: float
+    observed: int | float | None = None
+    expected: float | None = None
+    low: int | float | None = None
+    high: int | float | None = None
+    feature: str | None = None
+    direction: str | None = None
+
+
+class Score(Struct, omit_defaults=True, gc=False):
+    """The judgement of one event."""
+
+    schema: int
+    id: str
+    key: str
+    time: Time
+    detector: str
+    status: Status
+    n: Annotated[int, Meta(description="Points in the pattern, or the sum of the counts")]
+    statistic: float | None
+    p_value: Annotated[float | None, Meta(description="Null while warming up")]
+    alarm: Annotated[bool, Meta(description="Whether p_value is below alpha")]
+    checks: dict[str, Check]
+    late: Annotated[bool, Meta(description="Older than its key's latest: not learned")] = False
+    duplicate: Annotated[bool, Meta(description="Repeats the id just seen: not learned")] = False
+    label: Label | None = None
+    message: Annotated[str | None, Meta(description="What a key needs to leave warm-up")] = None
+
+
+class Alarm(Score, kw_only=True, omit_defaults=True, gc=False):
+    """A step in an incident. Silence and expiry have no score, and so no p-value."""
+
+    type: Literal["opened", "ongoing", "resolved"]
+    incident: Annotated[str, Meta(description="The same in all of an incident's messages")]
+    cause: Annotated[str, Meta(description="The check most responsible, or 'silence'")]
+    summary: str
+    direction: str | None = None
+    feature: str | None = None
+    reason: Resolution | None = None
+
+
+class Feedback(Struct):
+    """An operator's verdict on an alarm or an incident."""
+
+    id: str
+    verdict: Verdict
+
+
+class DeadLetter(Struct):
+    """A record that was refused. Its key's state is untouched."""
+
+    schema: int
+    topic: str
+    partition: int
+    offset: int
+    key: str | None
+    reason: str
+    message: Annotated[str, Meta(description="How to mend the record")]
+    value: Annotated[bytes | None, Meta(description="The original bytes, in base64")]
+    truncated: Annotated[bool, Meta(description="The bytes were cut to fit a record")] = False
+
+
+encode = msgspec.json.Encoder().encode

@@ -1,0 +1,1 @@
+"""Posteriors, tail probabilities and calibration: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The Faust worker: partitions, checkpoints, state storage, metrics and HTTP."""
