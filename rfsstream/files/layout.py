@@ -1,0 +1,114 @@
+"""What the user has said about a table: which columns mean what, and how it is written."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import NamedTuple
+
+from rfsstream.errors import SettingsError, suggest
+from rfsstream.pipeline.limits import MAX_DIMENSIONS
+from rfsstream.pipeline.timegrid import is_bare_number, parse_zone
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+DECIMAL_MARKS = (".", ",")
+TIME_UNITS = ("seconds", "excel")
+_SPELT_OUT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
+
+
+class Condition(NamedTuple):
+    column: str
+    operator: str
+    value: str
+
+    @classmethod
+    def parse(cls, text: str) -> "Condition":
+        if not (match := re.fullmatch(r"\s*(.+?)\s*(!=|<=|>=|==?|<|>)\s*(.*?)\s*", text)):
+            raise SettingsError(
+                f"--where: {text!r} is not a condition; write it as in Source=GISTEMP or 'mag>=2'"
+            )
+        return cls(match[1], match[2].replace("==", "="), match[3])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Columns are given by name or by number, from 1. What is left as None is detected."""
+
+    time: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    counts: tuple[str, ...] = ()
+    key: str | None = None
+    label: str | None = None
+    window: str | None = None
+    timezone: str = "UTC"
+    where: tuple[str, ...] = ()
+    date_order: str | None = None
+    time_format: str | None = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        # Flags arrive as they were typed: "a,b" for a list of columns, "tab" for a tab.
+        for name in ("time", "features", "counts"):
+            given = getattr(self, name) or ()
+            if isinstance(given, str):
+                given = [part.strip() for part in given.split(",") if part.strip()]
+            object.__setattr__(self, name, tuple(given))
+        object.__setattr__(self, "where", tuple(self.where or ()))
+        for name in ("decimal", "delimiter"):
+            mark = getattr(self, name)
+            object.__setattr__(self, name, _SPELT_OUT.get(mark, mark))
+        self._check()
+
+    def _check(self) -> None:
+        if self.features and self.counts:
+            raise SettingsError("give --features (a point a row) or --counts (a window a row)")
+        if len(self.values) > MAX_DIMENSIONS:
+            raise SettingsError(f"give at most {MAX_DIMENSIONS} features or series of counts")
+        _check_choice("--date-order", self.date_order, DATE_ORDERS)
+        _check_choice("--decimal", self.decimal, DECIMAL_MARKS)
+        if "%" not in (self.time_format or ""):
+            _check_choice("--time-format", self.time_format, (*TIME_UNITS, "%d.%m.%Y %H:%M"))
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise SettingsError("--delimiter: give one character, or 'tab' or 'space'")
+        if self.header_row is not None and self.header_row < 0:
+            raise SettingsError("--header-row: give a line number, or 0 if there is no header")
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except (LookupError, ValueError) as error:
+            raise SettingsError(
+                f"--encoding: {self.encoding!r} is unknown; use a name such as cp1252 or shift_jis"
+            ) from error
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        """The columns that hold what is scored."""
+        return self.features or self.counts
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [Condition.parse(text) for text in self.where]
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that has to be read, once."""
+        tested = [condition.column for condition in self.conditions]
+        named = [*self.time, *self.values, self.key, self.label, *tested]
+        return list(dict.fromkeys(name for name in named if name))
+
+    @property
+    def frames(self) -> bool:
+        """Whether times are frame numbers."""
+        return self.window is not None and is_bare_number(self.window)
+
+    @property
+    def zone(self) -> tzinfo:
+        return parse_zone(self.timezone)
+
+
+def _check_choice(flag: str, given: str | None, choices: tuple[str, ...]) -> None:
+    if given is not None and given not in choices:
+        raise SettingsError(f"{flag}: {given!r} is unknown; {suggest(given, choices)}")

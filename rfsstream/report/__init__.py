@@ -1,0 +1,5 @@
+"""The HTML report: one page that works offline."""
+
+from rfsstream.report.page import Report
+
+__all__ = ["Report"]
