@@ -5,6 +5,7 @@ import sys
 
 import typer
 
+from rfsstream.cli.broker import broker
 from rfsstream.cli.terminal import plain
 from rfsstream.errors import RfsstreamError, SettingsError
 
@@ -14,6 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(broker)
 
 
 @app.callback()
