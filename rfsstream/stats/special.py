@@ -18,6 +18,9 @@ _MAX_TERMS = 1000
 _LARGE_SHAPE = 3000.0
 _CENTRE = 4.0
 
+# Below this shape an upper tail is lost in 1 − cdf, but is proportional to the shape.
+_TINY_SHAPE = 1e-8
+
 
 @compiled
 def log_complement(log_p: float) -> float:
@@ -169,11 +172,10 @@ def log_beta_cdf(a: float, b: float, x: float, y: float) -> float:
     gap = b * x - a * y
     if _is_central(a, b, gap):
         return _log_saddlepoint_cdf(a, b, gap)
-    below = gap < y - x
-    if not below:
-        a, b, x, y = b, a, y, x
-    log_tail = _log_beta_fraction(a, b, x, y)
-    return log_tail if below else log_complement(log_tail)
+    if gap < y - x:
+        return _log_beta_fraction(a, b, x, y)
+    shape = max(b, _TINY_SHAPE)
+    return log_complement(_log_beta_fraction(shape, a, y, x)) + math.log(b / shape)
 
 
 @compiled
@@ -240,7 +242,8 @@ def log_gamma_sf(a: float, x: float) -> float:
     if _is_central(a, math.inf, x - a):
         return _log_saddlepoint_cdf(math.inf, a, a - x)
     if x < a + 1:
-        return log_complement(log_gamma_cdf(a, x))
+        shape = max(a, _TINY_SHAPE)
+        return log_complement(log_gamma_cdf(shape, x)) + math.log(a / shape if x > 0 else 1.0)
     return _log_gamma_upper_fraction(a, x)
 
 
