@@ -6,6 +6,7 @@ import sys
 import typer
 
 from rfsstream.cli.broker import broker
+from rfsstream.cli.study import study
 from rfsstream.cli.terminal import plain
 from rfsstream.errors import RfsstreamError, SettingsError
 
@@ -16,6 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(broker)
+app.command()(study)
 
 
 @app.callback()
