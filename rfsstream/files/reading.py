@@ -1,58 +1,179 @@
-"""From users' files to events."""
+"""From users' files to events. Files of JSON events stream, and need no optional package."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-
-import numpy as np
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
+from typing import TYPE_CHECKING
 
 from rfsstream.errors import InputError, SettingsError, needs_extra
 from rfsstream.files.layout import Layout
+from rfsstream.files.records import Record, decode_events, holds_events, read_records, sniff_json
 from rfsstream.files.rows import Rows
+from rfsstream.files.sources import Source, Sources
 from rfsstream.files.tally import Tally
-from rfsstream.pipeline.decode import decode_event, parse_time
-from rfsstream.pipeline.events import DEFAULT_KEY, Event
+from rfsstream.files.text import read_blocks
+from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.timegrid import TimeGrid
 
+if TYPE_CHECKING:
+    from rfsstream.files.cells import Cells
+    from rfsstream.files.table import Table
+
 Progress = Callable[[float], None]
+
+_BATCH_EVENTS = 4096
+_BATCH_BYTES = 8 << 20
+_TABLE_FLAGS = (
+    "for a point a row, give --time COL --features A,B --window 1d; "
+    "for a window a row, give --counts A[,B]"
+)
 
 
 def read_events(
     sources: Sequence[str], layout: Layout, tally: Tally, progress: Progress | None = None
 ) -> Iterator[list[Event]]:
-    """The events in the files, in batches. `-` is standard input."""
-    tally.features = layout.values
-    if layout.values:
-        if layout.window is None:
-            raise SettingsError("a table of points needs --window")
-        rows = read_points(sources, layout, tally)
-        yield [event for event, _ in rows.window_events(TimeGrid(layout.window, layout.zone))]
-        return
-    for source in sources:
-        with sys.stdin.buffer if source == "-" else Path(source).open("rb") as stream:
-            for number, line in enumerate(stream, 1):
-                place = f"{Path(source).name}:{number}"
-                tally.rows += 1
-                try:
-                    yield [decode_event(line, None, place, None, layout.zone, layout.frames)]
-                except InputError as error:
-                    tally.skip(error.reason, place, str(error))
+    """The events in the files, in batches. `-` is standard input.
+
+    Events that a file spells out come in its order. Those made from tables come last, in time
+    order. `progress` is told what share of the work is done.
+    """
+    grid = TimeGrid(layout.window, layout.zone) if layout.window else None
+    reading = _Reading(sources, layout, tally, progress, needs_window=True)
+    found = False
+    for events in reading.events():
+        found = True
+        yield events
+    if rows := reading.rows():
+        made = rows.window_events(grid) if layout.features and grid else rows.count_events()
+        for events, done in _batches(made):
+            reading.report((1 + done) / 2)
+            yield events
+    elif not found:
+        raise _nothing_usable(sources, layout, tally)
+    reading.report(1.0)
 
 
 def read_points(
     sources: Sequence[str], layout: Layout, tally: Tally, progress: Progress | None = None
 ) -> Rows:
     """The single points in the files. Iterating over them gives them in time order."""
-    with needs_extra("files"):
-        import polars as pl
-    table = pl.concat(
-        pl.read_csv(name, columns=layout.columns, null_values="NA") for name in sources
-    )
-    table = table.drop_nulls()
-    tally.rows += len(table)
-    keys = table[layout.key].cast(str).to_list() if layout.key else [DEFAULT_KEY] * len(table)
-    names, codes = np.unique(keys, return_inverse=True)
-    times = np.array([parse_time(t, layout.zone, layout.frames) for t in table[layout.time[0]]])
-    values = table.select(layout.values).to_numpy().astype(float)
-    zeros = np.zeros(len(table), np.uint32)
-    return Rows(names.tolist(), codes, times, values, zeros.astype(np.uint8), [""], zeros, zeros)
+    if not layout.features:
+        raise SettingsError("single points need --time COL and --features A,B")
+    reading = _Reading(sources, layout, tally, progress, needs_window=False)
+    if next(reading.events(), None):
+        raise SettingsError("the input holds whole events, and not a point a record")
+    if not (rows := reading.rows()):
+        raise _nothing_usable(sources, layout, tally)
+    reading.report(1.0)
+    return rows
+
+
+class _Reading:
+    """One pass over the sources, which hands on events and sets the rows of tables aside."""
+
+    def __init__(
+        self,
+        paths: Sequence[str],
+        layout: Layout,
+        tally: Tally,
+        progress: Progress | None,
+        needs_window: bool,
+    ) -> None:
+        self._sources = Sources(paths)
+        self._layout, self._tally, self._needs_window = layout, tally, needs_window
+        self._table: Table | None = None
+        self.report: Progress = progress or (lambda _: None)
+        tally.features = layout.values
+
+    def rows(self) -> Rows | None:
+        return self._table.rows() if self._table else None
+
+    def events(self) -> Iterator[list[Event]]:
+        for source in self._sources:
+            if source.format != "text":
+                self._add_table(source)
+                continue
+            is_json, blocks = sniff_json(read_blocks(source, self._layout.encoding, self._tally))
+            if not is_json:
+                head = next(blocks)
+                if head.strip():
+                    self._add_table(source, blocks=chain([head], blocks))
+                continue
+            batches = read_records(source.name, blocks)
+            first = next(batches, [])
+            batches = chain([first], batches)
+            if self._layout.values and not holds_events(first):
+                self._add_table(source, records=batches)
+            else:
+                yield from self._decode(source.name, batches)
+
+    def _decode(self, name: str, batches: Iterable[list[Record]]) -> Iterator[list[Event]]:
+        if self._layout.where:
+            raise SettingsError(f"{name} holds events, and --where applies only to tables")
+        for records in batches:
+            for start in range(0, len(records), _BATCH_EVENTS):
+                some = records[start : start + _BATCH_EVENTS]
+                if events := decode_events(name, some, self._layout, self._tally):
+                    yield events
+            self.report(self._sources.share_read)
+
+    def _add_table(
+        self,
+        source: Source,
+        blocks: Iterable[str] | None = None,
+        records: Iterable[list[Record]] | None = None,
+    ) -> None:
+        layout, tally = self._layout, self._tally
+        self._check_flags(source.name)
+        with needs_extra("files"):
+            from rfsstream.files import delimited, structured, table
+        if blocks is not None:
+            chunks = delimited.read_delimited(source.name, blocks, layout, tally)
+        elif records is not None:
+            chunks = structured.read_json_rows(source.name, records, layout, tally)
+        elif source.format == "parquet":
+            chunks = structured.read_parquet(source, layout, tally)
+        else:
+            chunks = structured.read_workbook(source, layout, tally)
+        self._table = self._table or table.Table(layout, tally)
+        self._table.add_file(source.name, self._reporting(chunks))
+
+    def _reporting(self, chunks: Iterable["Cells"]) -> Iterator["Cells"]:
+        for cells in chunks:
+            self.report(self._sources.share_read / 2)
+            yield cells
+
+    def _check_flags(self, name: str) -> None:
+        layout = self._layout
+        if not layout.values:
+            raise SettingsError(
+                f"{name} does not hold JSON events. If it is a table: {_TABLE_FLAGS}"
+            )
+        if layout.features and not layout.time:
+            raise SettingsError(f"{name}: give --time, the column with each point's time or frame")
+        if layout.features and self._needs_window and not layout.window:
+            raise SettingsError(
+                f"{name}: give --window, the span of a pattern: 15m, 1h, 1d, or a number of frames"
+            )
+
+
+def _batches(made: Iterable[tuple[Event, float]]) -> Iterator[tuple[list[Event], float]]:
+    events: list[Event] = []
+    size = 0
+    for event, done in made:
+        events.append(event)
+        size += len(event.values)
+        if len(events) == _BATCH_EVENTS or size >= _BATCH_BYTES:
+            yield events, done
+            events, size = [], 0
+    if events:
+        yield events, 1.0
+
+
+def _nothing_usable(sources: Sequence[str], layout: Layout, tally: Tally) -> InputError:
+    name = sources[0] if len(sources) == 1 and sources[0] != "-" else "the input"
+    if not tally.rows:
+        return InputError(f"{name} is empty: it has no rows of data", "bad_file")
+    lines = tally.lines()
+    if not layout.values and "invalid_event" in tally.skips:
+        lines.append(f"If the records are rows of a table: {_TABLE_FLAGS}")
+    return InputError(f"nothing in {name} can be used: " + "\n".join(lines), "bad_file")

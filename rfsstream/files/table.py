@@ -1,0 +1,193 @@
+"""From cells to rows of numbers. A row that cannot be used is counted, with the reason."""
+
+import operator
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rfsstream.errors import SettingsError
+from rfsstream.files import limits
+from rfsstream.files.cells import MISSING, Cells, as_text, is_true
+from rfsstream.files.layout import Condition, Layout
+from rfsstream.files.numbers import NumberReader, as_floats
+from rfsstream.files.rows import LABELS, Rows
+from rfsstream.files.sources import too_large
+from rfsstream.files.tally import PLACES_SHOWN, Tally
+from rfsstream.files.times import TimeReader
+from rfsstream.pipeline.events import DEFAULT_KEY
+from rfsstream.pipeline.limits import MAX_KEY_BYTES, MAX_MAGNITUDE
+from rfsstream.stats.arrays import Bools
+
+_NORMAL = ("normal", "0", "0.0", "false", "no", "ok")
+_ANOMALOUS = ("anomalous", "1", "1.0", "true", "yes", "anomaly", "abnormal", "outlier")
+_LABEL_CODES = dict.fromkeys(_NORMAL, LABELS.index("normal"))
+_LABEL_CODES |= dict.fromkeys(_ANOMALOUS, LABELS.index("anomalous"))
+_COMPARE = {
+    "=": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+class Table:
+    """Collects the rows of any number of files."""
+
+    def __init__(self, layout: Layout, tally: Tally) -> None:
+        self._layout, self._tally = layout, tally
+        self._keys: dict[str, int] = {}
+        self._files: list[str] = []
+        self._parts: dict[str, list[NDArray[Any]]] = {}
+
+    def add_file(self, name: str, chunks: Iterable[Cells]) -> None:
+        self._files.append(name)
+        file = _File(name, self._layout, self._tally)
+        waiting: list[Cells] = []  # rows further down may settle how these are to be read
+        for cells in chunks:
+            if not len(cells.lines):
+                continue
+            self._tally.rows += len(cells.lines)
+            if self._tally.rows > limits.MAX_ROWS:
+                raise too_large(name, f"there are over {limits.MAX_ROWS:,} rows; take fewer files")
+            file.weigh(cells)
+            waiting.append(cells)
+            while waiting and not file.in_doubt:
+                self._add(file, waiting.pop(0))
+        file.settle()
+        while waiting:
+            self._add(file, waiting.pop(0))
+
+    def rows(self) -> Rows | None:
+        if not sum(map(len, self._parts.get("times", []))):
+            return None
+        # One field at a time, so that only one is ever held twice.
+        fields = {name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)}
+        return Rows(key_names=list(self._keys), file_names=self._files, **fields)
+
+    def _add(self, file: "_File", cells: Cells) -> None:
+        cells = file.filter(cells)
+        if not len(cells.lines):
+            return
+        usable, fields = file.convert(cells)
+        fields |= {"lines": cells.lines.astype(np.uint32), "labels": self._labels(cells)}
+        fields["file_codes"] = np.full(len(usable), len(self._files) - 1, np.uint32)
+        fields["key_codes"] = self._key_codes(cells)
+        for name, array in fields.items():
+            self._parts.setdefault(name, []).append(array[usable])
+
+    def _key_codes(self, cells: Cells) -> NDArray[np.uint32]:
+        if self._layout.key is None:
+            return np.full(len(cells.lines), self._keys.setdefault(DEFAULT_KEY, 0), np.uint32)
+        text = as_text(cells.columns[self._layout.key])
+        distinct = text.unique()
+        names = (unicodedata.normalize("NFC", key) or DEFAULT_KEY for key in distinct)
+        codes = [self._keys.setdefault(name, len(self._keys)) for name in names]
+        return text.replace_strict(distinct, codes, return_dtype=pl.UInt32).to_numpy()
+
+    def _labels(self, cells: Cells) -> NDArray[np.uint8]:
+        if self._layout.label is None:
+            return np.zeros(len(cells.lines), np.uint8)
+        text = as_text(cells.columns[self._layout.label]).str.to_lowercase()
+        if not text.is_in([*_LABEL_CODES, *MISSING]).all():
+            self._tally.note("labels other than normal and anomalous (or 0 and 1) were ignored")
+        return text.replace_strict(_LABEL_CODES, default=0, return_dtype=pl.UInt8).to_numpy()
+
+
+class _File:
+    """One file's way of writing dates and numbers."""
+
+    def __init__(self, name: str, layout: Layout, tally: Tally) -> None:
+        self._name, self._layout, self._tally = name, layout, tally
+        self._time = TimeReader(name, layout, tally)
+        compared = [test.column for test in layout.conditions if _threshold(test) is not None]
+        self._numbers = {name: NumberReader(layout.decimal) for name in [*layout.values, *compared]}
+        self._decimal_hint: str | None = None
+
+    @property
+    def in_doubt(self) -> bool:
+        return any(reader.in_doubt for reader in [self._time, *self._numbers.values()])
+
+    def weigh(self, cells: Cells) -> None:
+        self._decimal_hint = cells.decimal_hint
+        if self._layout.time and self._time.answer is None:
+            self._time.weigh(cells, self._time.column(cells))
+        for name, reader in self._numbers.items():
+            reader.weigh(cells, cells.columns[name])
+
+    def settle(self) -> None:
+        """At the end of the file, decide what its cells left open, or ask the user."""
+        if self._time.answer is None and self._time.doubt:
+            line, cell = self._time.doubt
+            raise SettingsError(
+                f"{self._name}:{line}: the date {cell!r} is ambiguous, and the other rows do not "
+                "settle it; give --date-order dmy (day first), mdy (month first) or ymd"
+            )
+        marks = {reader.answer for reader in self._numbers.values()} - {None}
+        mark = marks.pop() if len(marks) == 1 else self._decimal_hint
+        for reader in self._numbers.values():
+            if reader.answer is None and reader.doubt:
+                line, cell = reader.doubt
+                if mark is None and "," in cell:
+                    raise SettingsError(
+                        f"{self._name}:{line}: the comma in {cell!r} may mark decimals or "
+                        "thousands; give --decimal comma or --decimal point"
+                    )
+                reader.answer = mark or "."
+
+    def filter(self, cells: Cells) -> Cells:
+        for test in self._layout.conditions:
+            column, compare = cells.columns[test.column], _COMPARE[test.operator]
+            if (threshold := _threshold(test)) is None:
+                passed = is_true(compare(as_text(column), test.value))
+            else:
+                passed = compare(self._numbers[test.column].numbers(column), threshold)
+            self._tally.filtered += int((~passed).sum())
+            cells = cells.keep(passed)
+        return cells
+
+    def convert(self, cells: Cells) -> tuple[Bools, dict[str, NDArray[Any]]]:
+        """Which rows are usable, and the times and values of all."""
+        usable = np.ones(len(cells.lines), np.bool_)
+
+        def refuse(rows: Bools, reason: str, problem: str, column: pl.Series | None = None) -> None:
+            (refused,) = np.nonzero(rows & usable)
+            if len(refused):
+                usable[refused] = False
+                places = [f"{self._name}:{line}" for line in cells.lines[refused[:PLACES_SHOWN]]]
+                cell = "" if column is None else f": {as_text(column)[int(refused[0])][:60]!r}"
+                self._tally.skip_many(reason, places, problem + cell, len(refused))
+
+        if cells.overlong is not None:
+            refuse(cells.overlong, "extra_fields", "more fields than other rows; check its quotes")
+        times = np.full(len(usable), np.nan)
+        if self._layout.time:
+            column = self._time.column(cells)
+            times = self._time.times(column)
+            problem = "the time cannot be read (--time-format takes a pattern)"
+            refuse(np.isnan(times), "bad_time", problem, column)
+        values = np.empty((len(usable), len(self._layout.values)))
+        for i, (name, title) in enumerate(
+            zip(self._layout.values, self._tally.features, strict=True)
+        ):
+            column = cells.columns[name]
+            values[:, i] = self._numbers[name].numbers(column)
+            bad = ~(np.abs(values[:, i]) <= MAX_MAGNITUDE)
+            if bad.any():
+                missing = is_true(as_text(column).str.to_lowercase().is_in(MISSING))
+                refuse(missing, "missing_value", f"{title} has no value")
+                refuse(bad, "bad_value", f"{title} is not a usable number", column)
+        if self._layout.key:
+            too_long = as_text(cells.columns[self._layout.key]).str.len_bytes() > MAX_KEY_BYTES
+            refuse(is_true(too_long), "bad_key", f"the key has over {MAX_KEY_BYTES} bytes")
+        return usable, {"times": times, "values": values}
+
+
+def _threshold(test: Condition) -> float | None:
+    number = float(as_floats(pl.Series([test.value]))[0])
+    return number if np.isfinite(number) else None
