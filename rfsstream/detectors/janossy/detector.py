@@ -1,0 +1,245 @@
+"""The chance of a pattern as improbable as this one, in its length and its points together.
+
+After Luca, Pimentel, Watkinson and Clifton (2018), sections 5.1 and 5.2.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from math import copysign, isinf, log
+from typing import Annotated, Any
+
+import msgspec
+import numpy as np
+from scipy import special
+
+from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec, Context, Kind
+from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Model, Verdict, Window
+from rfsstream.detectors.janossy.densities import (
+    Density,
+    DensitySettings,
+    Gaussian,
+    check_fits,
+    fit_density,
+    simulate_scores,
+)
+from rfsstream.detectors.janossy.history import History, digest_window, read_history
+from rfsstream.detectors.janossy.lengths import (
+    Lengths,
+    LengthsName,
+    dispersion,
+    fit_lengths,
+    fit_seasonal,
+)
+from rfsstream.detectors.janossy.parts import Matrix, Number, Part, require_shape
+from rfsstream.detectors.janossy.scaling import Scaling, fit_scaling
+from rfsstream.errors import SettingsError
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.janossy import (
+    SIMULATED_CHANCES,
+    SIMULATED_LENGTHS,
+    Tail,
+    gaussian_tail,
+    janossy_p_value,
+    simulate_totals,
+    simulated_tail,
+)
+from rfsstream.stats.lengths import LengthLaw
+
+IMPOSSIBLE = 1e30  # the statistic of a pattern whose length has probability 0
+
+
+class JanossySettings(DensitySettings, frozen=True, kw_only=True):
+    lengths: Annotated[
+        LengthsName,
+        msgspec.Meta(description="The law of a window's count; auto chooses by its dispersion"),
+    ] = "auto"
+    trials: Annotated[
+        Annotated[int, msgspec.Meta(ge=1, le=10**9)] | None,
+        msgspec.Meta(description="The most points that a binomial window holds; else estimated"),
+    ] = None
+    region: Annotated[
+        float,
+        msgspec.Meta(ge=0.05, le=1, description="Watch only this densest share, for crowding"),
+    ] = 1.0
+
+
+class SimulatedTotals(Part, frozen=True):
+    mean: Number
+    quantiles: Matrix
+
+    def __post_init__(self) -> None:
+        require_shape("quantiles", self.quantiles, len(SIMULATED_LENGTHS), len(SIMULATED_CHANCES))
+        if (np.diff(self._table) < 0).any():
+            raise ValueError("quantiles must rise along each row")
+
+    def tail(self, lengths: Floats, totals: Floats) -> Floats:
+        return simulated_tail(lengths, totals, self.mean, self._table)
+
+    @cached_property
+    def _table(self) -> Floats:
+        return np.array(self.quantiles)
+
+
+class Region(Part, frozen=True):
+    """The points that score at most `level`. Each adds `surcharge` to the pattern's total."""
+
+    level: Number
+    surcharge: Number
+
+
+class JanossyModel(Model, frozen=True, kw_only=True):
+    scaling: Scaling
+    density: Density
+    lengths: Lengths
+    region: Region | None = None
+    totals: SimulatedTotals | None = None  # None where Theorem 1 applies
+
+    def __post_init__(self) -> None:
+        check_fits(self.scaling, self.density, self.kind, self.dimension)
+        if self.totals is None and (self.region or not isinstance(self.density, Gaussian)):
+            raise ValueError("totals are needed with a region, a mixture or a kernel density")
+
+    @property
+    def tail(self) -> Tail:
+        if self.totals:
+            return self.totals.tail
+        return partial(gaussian_tail, dimension=self.scaling.rank)
+
+
+class Janossy(FittedDetector[JanossySettings, JanossyModel]):
+    name = "janossy"
+    settings_type = JanossySettings
+    model_type = JanossyModel
+    kinds = ("points",)
+    seasonal = True
+    checks = (
+        COUNT_CHECK,
+        CheckSpec(
+            "location",
+            (
+                "the mean of {feature} is {observed}, expected about {expected}",
+                "the points have moved",
+            ),
+        ),
+        CheckSpec(
+            "spread",
+            (
+                "points lie where few usually do, most of all in {feature}",
+                "points lie where few usually do",
+            ),
+        ),
+        CheckSpec(
+            "crowding",
+            ("{observed} of {n} points are in the densest region, expected {low} to {high}",),
+        ),
+    )
+
+    def __init__(
+        self, settings: JanossySettings, context: Context, model: JanossyModel | None = None
+    ) -> None:
+        super().__init__(settings, context, model)
+        settings.check_density(will_fit=model is None)
+        if settings.trials is not None and settings.lengths != "binomial":
+            raise SettingsError("trials: it applies only with lengths=binomial")
+        if context.season is not None and settings.lengths not in ("auto", "poisson"):
+            raise SettingsError("lengths: with a season they are Poisson, so leave this unset")
+
+    def layout(self) -> str:
+        return f"{super().layout()} {self.context.season}"
+
+    def digest(self, window: Window) -> Floats:
+        moments_suffice = self.settings.density == "gaussian" and not self.settings.box_cox
+        return digest_window(window, sample=not moments_suffice)
+
+    def fit(self, digests: Sequence[Floats], kind: Kind, dimension: int) -> Fit[JanossyModel]:
+        history, rng = read_history(digests, dimension), np.random.default_rng(0)
+        scaling = fit_scaling(history, box_cox=self.settings.box_cox)
+        sample = scaling.whiten(scaling.deviations(history.sample))
+        density, seen = fit_density(sample, self.settings, rng)
+        scores = simulate_scores(density, scaling.rank, seen, rng)
+
+        share, region, totals = 1.0, None, None
+        if self.settings.region < 1:
+            level = float(np.quantile(scores, self.settings.region))
+            share, scores = float((scores <= level).mean()), scores[scores <= level]
+            # The unit of volume decides whether more points raise or lower the Janossy density.
+            # Take one so small that each point lowers it by far more than its place can raise it.
+            peak = log(share * history.counts.mean()) - float(scores.min())
+            region = Region(level, peak + 3 + scaling.rank)
+            scores = scores + region.surcharge
+        if region or not isinstance(density, Gaussian):
+            totals = SimulatedTotals(float(scores.mean()), simulate_totals(scores, rng).tolist())
+        model = JanossyModel(
+            kind=kind,
+            dimension=dimension,
+            scaling=scaling,
+            density=density,
+            lengths=self._fit_lengths(history, share),
+            region=region,
+            totals=totals,
+        )
+        return Fit(model, _diagnostics(model, history))
+
+    def judge(self, model: JanossyModel, window: Window, memory: list[float]) -> Verdict:
+        deviations = model.scaling.deviations(window.values)
+        points = model.scaling.whiten(deviations)
+        scores = model.density.scores(points)
+        if model.region:
+            scores = scores[scores <= model.region.level] + model.region.surcharge
+        law, length, total = model.lengths.law(window.local_time), len(scores), float(scores.sum())
+        log_density, tail = law.log_weight(length) - total, model.tail
+        if isinf(log_density):
+            statistic, p_value = IMPOSSIBLE, 0.0
+        else:
+            statistic, p_value = -2 * log_density, janossy_p_value(law, log_density, tail)
+
+        checks = {"crowding" if model.region else "count": count_check(law, length)}
+        if length and not model.region:
+            square = float(np.square(points.sum(axis=0)).sum()) / length
+            checks["location"] = Check(float(special.chdtrc(model.scaling.rank, square)))
+            checks["spread"] = Check(float(tail(np.array([float(length)]), np.array([total]))[0]))
+            if p_value < self.context.alpha:
+                _explain(checks, window.values, deviations, model.scaling)
+                # Both p-values underflow far out, so compare what they are made of.
+                if checks["spread"].p_value == 0 and 2 * square < np.square(points).sum():
+                    return Verdict(statistic, p_value, "spread", checks)
+        return Verdict(statistic, p_value, min(checks, key=lambda c: checks[c].p_value), checks)
+
+    def _fit_lengths(self, history: History, share: float) -> Lengths:
+        counts, times = history.counts, history.times
+        if self.context.season is not None:
+            return fit_seasonal(counts, times, share, self.context.season)
+        return fit_lengths(self.settings.lengths, counts, times, share, self.settings.trials)
+
+
+def count_check(law: LengthLaw, length: int) -> Check:
+    direction = copysign(1, length - law.mean)
+    return Check(law.p_value(length), length, law.mean, law.low, law.high, direction=direction)
+
+
+def _explain(checks: dict[str, Check], points: Floats, deviations: Floats, scale: Scaling) -> None:
+    """Add what an alarm's sentence needs."""
+    shifts = deviations.mean(axis=0)
+    moved, widest = int(abs(shifts).argmax()), int(np.square(deviations).sum(axis=0).argmax())
+    checks["location"] = checks["location"]._replace(
+        observed=float(points[:, moved].mean()),
+        expected=scale.typical[moved],
+        feature=moved,
+        direction=copysign(1, shifts[moved]),
+    )
+    checks["spread"] = checks["spread"]._replace(feature=widest, direction=1)
+
+
+def _diagnostics(model: JanossyModel, history: History) -> dict[str, Any]:
+    report = {
+        "windows_removed": history.removed,
+        "points": int(history.counts.sum()),
+        "independent_features": model.scaling.rank,
+        "mean_count": float(history.counts.mean()),
+        "count_variance_over_mean": dispersion(history.counts),
+        "lengths": model.lengths.__struct_config__.tag,
+        "p_values_from": "simulation" if model.totals else "Theorem 1",
+    }
+    if model.scaling.box_cox:
+        report["box_cox_powers"] = model.scaling.box_cox.powers
+    return report
