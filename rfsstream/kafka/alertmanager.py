@@ -1,0 +1,196 @@
+"""Incidents, forwarded to Alertmanager as alerts that fire and resolve.
+
+The forwarder stores nothing. It learns which incidents are open by replaying the alarm topic, and
+sends nothing until the replay is over, so that incidents which ended long ago page nobody.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import aiohttp
+from yarl import URL
+
+from rfsstream.errors import SettingsError
+from rfsstream.pipeline.messages import Alarm, encode
+
+TICK_SECONDS = 1.0
+RESEND_SECONDS = 30.0
+# Alertmanager resolves an alert that is not sent again within this time.
+LIFETIME = timedelta(minutes=5)
+ALERTS_PER_REQUEST = 500
+
+# A replay arrives as fast as it can be read, so it is over once alarms slow down. A storm may never
+# slow down, and an empty topic never starts: both have a time limit, well within LIFETIME.
+REPLAY_LULL_SECONDS = 2.0
+REPLAY_LULL_ALARMS = 100
+REPLAY_START_SECONDS = 10.0
+REPLAY_LIMIT_SECONDS = 120.0
+
+log = logging.getLogger(__name__)
+
+
+async def forward(alarms: AsyncIterator[Alarm], url: str, name: str) -> None:
+    """Keep Alertmanager in step with `alarms`, which begin at the start of the topic.
+
+    `name` becomes each alert's `pipeline` label. While Alertmanager is away, changes wait for it.
+    """
+    endpoint = _endpoint(url)
+    incidents = _Incidents()
+    reading = asyncio.create_task(incidents.follow(alarms))
+    try:
+        await _wait_out_replay(incidents, reading)
+        incidents.replaying = False
+        async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session:
+            sender = _Sender(session, endpoint, name)
+            while not reading.done():
+                await sender.deliver(incidents)
+                await asyncio.wait([reading], timeout=TICK_SECONDS)
+            await reading
+            await sender.deliver(incidents)
+    finally:
+        reading.cancel()
+        await asyncio.wait([reading])
+
+
+def _endpoint(url: str) -> URL:
+    # The URL may hold a password, so the message does not repeat it.
+    refusal = SettingsError("--alertmanager must be a URL such as http://127.0.0.1:9093")
+    try:
+        base = URL(url)
+    except ValueError:
+        raise refusal from None
+    if base.scheme not in ("http", "https") or not base.host:
+        raise refusal
+    return base.with_path(base.path.rstrip("/").removesuffix("/api/v2/alerts") + "/api/v2/alerts")
+
+
+@dataclass
+class _Incident:
+    # The times are the forwarder's own: events may be from any year, or be counted in frames.
+    started: datetime
+    latest: Alarm
+    ended: datetime | None = None
+    ending: Alarm | None = None
+    announced: bool = False
+
+
+class _Incidents:
+    """The incidents that are open, or whose end Alertmanager has yet to hear of."""
+
+    def __init__(self) -> None:
+        self.known: dict[tuple[str, str], _Incident] = {}
+        self.alarms_read = 0
+        self.replaying = True
+
+    async def follow(self, alarms: AsyncIterator[Alarm]) -> None:
+        async for alarm in alarms:
+            self.alarms_read += 1
+            identity = alarm.key, alarm.incident
+            incident = self.known.get(identity)
+            if alarm.type != "resolved":
+                if incident is None or incident.ended:
+                    self.known[identity] = _Incident(datetime.now(UTC), alarm)
+                else:
+                    incident.latest = alarm
+            elif self.replaying:
+                self.known.pop(identity, None)
+            elif incident is not None:
+                incident.ended, incident.ending = datetime.now(UTC), alarm
+
+    def forget_ended(self, before: datetime) -> None:
+        self.known = {
+            identity: incident
+            for identity, incident in self.known.items()
+            if incident.ended is None or incident.ended >= before
+        }
+
+
+async def _wait_out_replay(incidents: _Incidents, reading: asyncio.Task[None]) -> None:
+    start = time.monotonic()
+    while not reading.done() and time.monotonic() - start < REPLAY_LIMIT_SECONDS:
+        before = incidents.alarms_read
+        await asyncio.wait([reading], timeout=REPLAY_LULL_SECONDS)
+        if before and incidents.alarms_read - before < REPLAY_LULL_ALARMS:
+            return
+        if not incidents.alarms_read and time.monotonic() - start >= REPLAY_START_SECONDS:
+            return
+
+
+class _Sender:
+    def __init__(self, session: aiohttp.ClientSession, endpoint: URL, name: str) -> None:
+        self._session = session
+        self._endpoint = endpoint
+        self._name = name
+        self._resend_at = 0.0
+        self._failing = False
+
+    async def deliver(self, incidents: _Incidents) -> None:
+        """Send what is due. Whatever fails stays due."""
+        now = datetime.now(UTC)
+        # By now these have lapsed in Alertmanager. This bounds memory while it is away.
+        incidents.forget_ended(before=now - LIFETIME)
+        # After a failure Alertmanager may have restarted, and it does not store alerts.
+        resend = self._failing or time.monotonic() >= self._resend_at
+        known = incidents.known.values()
+        firing = [each for each in known if not each.announced or (resend and not each.ended)]
+        resolved = [
+            self._alert(each.ending, each.started, each.ended)
+            for each in known
+            if each.ending and each.ended
+        ]
+        try:
+            await self._post([self._alert(e.latest, e.started, now + LIFETIME) for e in firing])
+            await self._post(resolved)
+        except (aiohttp.ClientError, TimeoutError) as error:
+            self._report_failure(error)
+            return
+        for incident in firing:
+            incident.announced = True
+        incidents.forget_ended(before=now)
+        if resend:
+            self._resend_at = time.monotonic() + RESEND_SECONDS
+
+    def _alert(self, alarm: Alarm, start: datetime, end: datetime) -> dict[str, Any]:
+        # Labels identify an alert, so whatever can change within an incident is an annotation.
+        fields = "summary", "detector", "cause", "direction", "feature", "p_value", "time", "reason"
+        values = {field: getattr(alarm, field) for field in fields}
+        return {
+            "labels": {
+                "alertname": "RfsstreamIncident",
+                "pipeline": self._name,
+                "key": alarm.key,
+                "incident": alarm.incident,
+            },
+            "annotations": {name: str(text) for name, text in values.items() if text is not None},
+            "startsAt": start,
+            "endsAt": end,
+        }
+
+    async def _post(self, alerts: list[dict[str, Any]]) -> None:
+        for first in range(0, len(alerts), ALERTS_PER_REQUEST):
+            async with self._session.post(
+                self._endpoint,
+                data=encode(alerts[first : first + ALERTS_PER_REQUEST]),
+                headers={"Content-Type": "application/json"},
+                # A redirect would turn the POST into a GET, which succeeds and delivers nothing.
+                allow_redirects=False,
+            ) as response:
+                if response.status >= 300:
+                    raise aiohttp.ClientError(f"HTTP {response.status} {response.reason}")
+            if self._failing:
+                self._failing = False
+                log.warning("Alertmanager is taking alerts again")
+
+    def _report_failure(self, error: Exception) -> None:
+        if not self._failing:
+            self._failing = True
+            log.warning(
+                "Cannot send alerts to %s (%s). Trying again until it answers.",
+                self._endpoint.with_user(None),
+                str(error) or "no answer",
+            )

@@ -1,0 +1,212 @@
+"""The forwarder, against a real Alertmanager, and a recorder where each request matters."""
+
+import asyncio
+from contextlib import contextmanager
+from datetime import timedelta
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
+from time import sleep
+
+import msgspec
+import pytest
+
+from rfsstream.errors import RfsstreamError, SettingsError
+from rfsstream.kafka import alertmanager as forwarder
+from rfsstream.local.processes import LOOPBACK, free_port
+from rfsstream.pipeline.messages import Alarm
+from tests.support.servers import alertmanager, get_json
+from tests.support.waiting import eventually
+
+
+@pytest.fixture(autouse=True)
+def _short_waits(monkeypatch):
+    monkeypatch.setattr(forwarder, "TICK_SECONDS", 0.02)
+    monkeypatch.setattr(forwarder, "REPLAY_LULL_SECONDS", 0.3)
+    monkeypatch.setattr(forwarder, "REPLAY_START_SECONDS", 0.3)
+
+
+def alarm(kind, incident, key="gate-7", cause="count"):
+    return Alarm(
+        schema=1,
+        id="1",
+        key=key,
+        time=3,
+        detector="calibrated",
+        status="scored",
+        n=31,
+        statistic=27.4,
+        p_value=1e-5,
+        alarm=kind != "resolved",
+        checks={},
+        type=kind,
+        incident=incident,
+        cause=cause,
+        summary="31 points, expected 5 to 17",
+        reason="recovered" if kind == "resolved" else None,
+    )
+
+
+@contextmanager
+def forwarding(url, history=()):
+    """Runs the forwarder in a thread, and gives a function that publishes more alarms."""
+    loop, live = asyncio.new_event_loop(), asyncio.Queue()
+
+    async def alarms():
+        for each in history:
+            yield each
+            await asyncio.sleep(0)
+        while batch := await live.get():
+            for each in batch:
+                yield each
+
+    def publish(*batch):
+        loop.call_soon_threadsafe(live.put_nowait, batch)
+
+    task = loop.create_task(forwarder.forward(alarms(), url, "gates"))
+    thread = Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])
+    thread.start()
+    try:
+        yield publish
+    finally:
+        publish()
+        thread.join()
+        loop.close()
+        task.result()
+
+
+@contextmanager
+def recorder(status=200):
+    """A server's URL, and the alerts posted to it."""
+    received = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            received.extend({**alert, "path": self.path} for alert in msgspec.json.decode(body))
+            self.send_response(status)
+            self.send_header("Location", "/elsewhere")
+            self.end_headers()
+
+    with HTTPServer((LOOPBACK, 0), Handler) as server:
+        Thread(target=server.serve_forever, args=[0.02]).start()
+        try:
+            yield f"http://{LOOPBACK}:{server.server_port}", received
+        finally:
+            server.shutdown()
+
+
+def steps(received):
+    return [(a["labels"]["incident"], a["annotations"].get("reason", "firing")) for a in received]
+
+
+@pytest.fixture
+def address():
+    return f"{LOOPBACK}:{free_port()}"
+
+
+def firing(address):
+    alerts = get_json(f"http://{address}/api/v2/alerts")
+    return {alert["labels"]["incident"]: alert for alert in alerts}
+
+
+def test_an_incident_fires_then_resolves(address, tmp_path):
+    key = 'Zürich "<b>"\n'
+    with alertmanager(address, tmp_path), forwarding(f"http://{address}") as publish:
+        publish(alarm("opened", "a", key), alarm("ongoing", "a", key, "location"))
+        publish(alarm("opened", "b", key=""))
+        eventually(lambda: firing(address).keys() == {"a", "b"})
+        alert = firing(address)["a"]
+        assert alert["labels"] == {
+            "alertname": "RfsstreamIncident",
+            "pipeline": "gates",
+            "key": key,
+            "incident": "a",
+        }
+        assert alert["annotations"]["summary"] == "31 points, expected 5 to 17"
+        assert alert["status"]["state"] == "active"
+        assert alert["receivers"] == [{"name": "incidents"}]
+        publish(alarm("resolved", "a", key))
+        eventually(lambda: firing(address).keys() == {"b"})
+
+
+def test_alerts_outlast_their_lifetime_only_while_they_are_sent(address, tmp_path, monkeypatch):
+    monkeypatch.setattr(forwarder, "RESEND_SECONDS", 0.1)
+    monkeypatch.setattr(forwarder, "LIFETIME", timedelta(seconds=1))
+    with alertmanager(address, tmp_path):
+        with forwarding(f"http://{address}", [alarm("opened", "a")]):
+            eventually(lambda: firing(address))
+            sleep(1.5)
+            eventually(lambda: firing(address))
+        eventually(lambda: not firing(address))
+
+
+def test_an_absent_or_restarted_alertmanager_catches_up(address, tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(forwarder, "RESEND_SECONDS", 0.5)
+    with forwarding(f"http://user:hunter2@{address}", [alarm("opened", "a")]) as publish:
+        eventually(lambda: "Cannot send alerts" in caplog.text)
+        with alertmanager(address, tmp_path):
+            eventually(lambda: firing(address).keys() == {"a"})
+        publish(alarm("opened", "b"), alarm("opened", "c"), alarm("resolved", "b"))
+        with alertmanager(address, tmp_path):
+            eventually(lambda: firing(address).keys() == {"a", "c"})
+    assert "taking alerts again" in caplog.text
+    assert "hunter2" not in caplog.text
+
+
+def test_a_long_replay_pages_only_for_what_is_still_open():
+    def history():
+        yield alarm("opened", "open")
+        yield alarm("opened", "ended")
+        for _ in range(5):  # Together, longer than a lull.
+            yield from [alarm("ongoing", "ended")] * 500
+            sleep(0.1)
+        yield alarm("resolved", "ended")
+
+    with recorder() as (url, received), forwarding(url, history()):
+        eventually(lambda: received)
+    assert steps(received) == [("open", "firing")]
+
+
+def test_a_brief_incident_still_fires_before_it_resolves():
+    with recorder() as (url, received), forwarding(url, [alarm("opened", "a")]) as publish:
+        eventually(lambda: received)
+        publish(alarm("opened", "b"), alarm("resolved", "b"))
+    assert steps(received) == [("a", "firing"), ("b", "firing"), ("b", "recovered")]
+
+
+def test_more_incidents_than_fit_a_request_all_arrive():
+    history = [alarm("opened", str(number)) for number in range(1200)]
+    with recorder() as (url, received), forwarding(url, history):
+        pass
+    assert steps(received) == [(each.incident, "firing") for each in history]
+
+
+@pytest.mark.parametrize("path", ["/am", "/am/", "/am/api/v2/alerts"])
+def test_a_path_prefix_is_kept(path):
+    with recorder() as (url, received), forwarding(url + path, [alarm("opened", "a")]):
+        pass
+    assert [alert["path"] for alert in received] == ["/am/api/v2/alerts"]
+
+
+@pytest.mark.parametrize("status", [301, 404, 503])
+def test_a_refusal_is_logged_once_and_tried_again(status, caplog):
+    with recorder(status) as (url, received), forwarding(url, [alarm("opened", "a")]):
+        eventually(lambda: len(received) >= 3)
+    assert caplog.text.count(f"HTTP {status}") == 1
+
+
+@pytest.mark.parametrize("url", ["", "localhost:9093", "ftp://localhost", "http://", "http://[:"])
+def test_a_bad_url_is_refused(url):
+    with pytest.raises(SettingsError, match="--alertmanager must be"), forwarding(url):
+        pass
+
+
+def test_a_failure_to_read_alarms_ends_the_forwarder():
+    def history():
+        yield alarm("opened", "a")
+        raise RfsstreamError("the broker is gone")
+
+    failure = pytest.raises(RfsstreamError, match="broker is gone")
+    with recorder() as (url, received), failure, forwarding(url, history()):
+        pass
+    assert not received
