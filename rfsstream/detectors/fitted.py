@@ -4,7 +4,8 @@ import hashlib
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import msgspec
 import numpy as np
@@ -25,11 +26,15 @@ from rfsstream.stats.arrays import Floats
 # A key's state must fit a Kafka record, so a history this large is fitted without waiting for more.
 MAX_HISTORY_BYTES = 4 << 20
 
+# Decoded models are kept between batches, up to this many of up to this size.
+_CACHED_MODELS, _CACHED_MODEL_BYTES = 2048, 8 << 10
+
 
 class Window(NamedTuple):
     kind: Kind
     values: Floats  # a row for each point, or one row of counts or density values
     local_time: float = float("nan")
+    exposure: float = 1.0
 
 
 class Check(NamedTuple):
@@ -111,6 +116,18 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
         key's next window.
         """
 
+    def checked_fit(self, digests: Sequence[Floats], kind: Kind, dimension: int) -> Fit[ModelT]:
+        """`fit`, but a model that cannot be stored and read back is a `FitError` too."""
+        try:
+            fit = self.fit(digests, kind, dimension)
+            stored = msgspec.json.decode(msgspec.json.encode(fit.model), type=self.model_type)
+        except (ArithmeticError, ValueError) as error:
+            raise FitError(
+                f"the history is too degenerate to fit {self.name} to ({error}): "
+                "it needs windows whose values vary, on a moderate scale"
+            ) from error
+        return Fit(cast(ModelT, stored), fit.diagnostics)
+
     def refusal(self, kind: Kind, dimension: int) -> str | None:
         model = self.model
         if model and (kind != model.kind or dimension not in (0, model.dimension)):
@@ -127,10 +144,14 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
         findings = Findings.blank(len(batch), len(self.checks))
         keys = [_decode(state, _State) if state else _State() for state in states]
         models = [self._model_of(key) for key in keys]
-        offsets, times = batch.offsets.tolist(), batch.local_time.tolist()
-        for row, (slot, learn) in enumerate(zip(batch.slots, batch.learn, strict=True)):
+        offsets = batch.offsets.tolist()
+        columns = (batch.slots, batch.learn, batch.local_time, batch.exposure)
+        for row, (slot, learn, time, exposure) in enumerate(
+            zip(*(column.tolist() for column in columns), strict=True)
+        ):
             key, model = keys[slot], models[slot]
-            window = Window(batch.kind, batch.values[offsets[row] : offsets[row + 1]], times[row])
+            values = batch.values[offsets[row] : offsets[row + 1]]
+            window = Window(batch.kind, values, time, exposure)
             if model is not None:
                 verdict = self.judge(model, window, key.memory if learn else key.memory.copy())
                 if verdict is not None:
@@ -149,7 +170,7 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
     def train(self, state: bytes) -> bytes:
         key = _decode(state, _State)
         try:
-            fit = self.fit(list(map(np.frombuffer, key.history)), key.kind, key.dimension)
+            fit = self.checked_fit(list(map(np.frombuffer, key.history)), key.kind, key.dimension)
         except FitError as error:
             # Forget the older half, so that the next try comes after fresh windows.
             key.history, key.problem = key.history[(len(key.history) + 1) // 2 :], str(error)
@@ -165,8 +186,10 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
         return {"warming_up": True, **progress, "problem": key.problem}
 
     def _model_of(self, key: _State) -> ModelT | None:
-        model: ModelT | None = _decode(key.model, self.model_type) if key.model else self.model
-        return model
+        if not key.model:
+            return self.model
+        decode = _decode_cached if len(key.model) <= _CACHED_MODEL_BYTES else _decode
+        return cast(ModelT, decode(key.model, self.model_type))
 
     def _is_full(self, history: list[bytes]) -> bool:
         return (
@@ -188,3 +211,6 @@ def _decode(data: bytes, as_type: type[Any]) -> Any:
         return msgspec.msgpack.decode(data, type=as_type)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise StateError(f"a key's state cannot be read: {error}") from error
+
+
+_decode_cached = lru_cache(_CACHED_MODELS)(_decode)
