@@ -13,6 +13,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from deploy.grafana import build
 from tests.support.servers import DEPLOY, ROOT
 from tests.support.tools import require_tool
 
@@ -83,3 +84,8 @@ def test_the_rules_pass_their_unit_tests():
 
 def test_the_alertmanager_configuration_is_valid():
     check(require_tool("amtool"), "check-config", DEPLOY / "alertmanager" / "alertmanager.yml")
+
+
+def test_the_committed_dashboards_are_current():
+    committed = {path: path.read_text() for path in build.FOLDER.iterdir()}
+    assert committed == build.dashboards(), "run: python -m deploy.grafana.build"
