@@ -109,7 +109,7 @@ def count_range(c: float, d: float, alpha: float) -> tuple[float, float]:
                 return low, float(k)
             probability *= (c + k) * q / (k + 1)
             total += probability
-    level = math.log(alpha / 2)
+    level = math.log(alpha) - math.log(2)
     z = normal_isf_log(level)
     reach, centre = z * math.sqrt(mean / p), mean + (z * z - 1) * (1 + q) / (6 * p)
     high = _first_below(level, True, centre + reach + 1, 1.0, 0.0, c, p, q) - 1

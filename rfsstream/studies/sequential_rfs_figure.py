@@ -81,4 +81,4 @@ def _draw_f1(figure: "SubFigure", curves: list[dict[str, Any]], ranking: dict[st
         row[-1].axhline(ranking["false_alarms"], color="black", linestyle=":")
         row[-1].set(title="false alarms", xlabel="t", ylim=(0, 0.04))
         row[0].set_ylabel(f"F1, {form} form")
-    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)

@@ -76,6 +76,18 @@ def poisson_patterns(rng, windows, rate=10.0, dimension=2, mean=0.0):
     return [mean + rng.normal(size=(n, dimension)) for n in rng.poisson(rate, windows)]
 
 
+def in_control(rng, kind, dimension, windows):
+    """A steady stream of any kind, each window as rows."""
+    if kind == "points":
+        return poisson_patterns(rng, windows, 30, dimension, mean=6.0)
+    if kind == "counts":
+        frailty = rng.gamma(4, 1 / 4, (windows, 1, 1))
+        return list(rng.poisson(8 * frailty, (windows, 1, dimension)).astype(float))
+    centre, width = rng.normal(0, 0.1, (windows, 1, 1)), rng.normal(1, 0.05, (windows, 1, 1))
+    curves = np.exp(-0.5 * ((np.linspace(-3, 3, dimension) - centre) / width) ** 2)
+    return list(curves * rng.lognormal(0, 0.02, curves.shape))
+
+
 def _select(batch, rows):
     return make_batch(
         [batch.values[batch.offsets[row] : batch.offsets[row + 1]] for row in rows],
