@@ -47,8 +47,11 @@ _CLOCK = (
 )
 
 
-def parse_times(text: pl.Series, order: str, zone: tzinfo) -> Floats:
-    """Microseconds since 1970, or NaN. `zone` applies to times that carry no offset."""
+def parse_times(text: pl.Series, order: str, zone: tzinfo, guessing: bool) -> Floats:
+    """Microseconds since 1970, or NaN. `zone` applies to times that carry no offset.
+
+    While `guessing`, an order is refused for spellings in which nobody uses it.
+    """
     times = np.full(len(text), np.nan)
     if not len(text):
         return times
@@ -60,7 +63,7 @@ def parse_times(text: pl.Series, order: str, zone: tzinfo) -> Floats:
         times[~text.str.contains(r"^\d{4}-").to_numpy()] = np.nan
     rest = np.flatnonzero(np.isnan(times))
     if len(rest):
-        times[rest] = _parse_freely(text.gather(rest), order, zone)
+        times[rest] = _parse_freely(text.gather(rest), order, zone, guessing)
     return times
 
 
@@ -93,7 +96,7 @@ def localise(wall: Floats, zone: tzinfo) -> Floats:
     return wall - offset * SECOND
 
 
-def _parse_freely(text: pl.Series, order: str, zone: tzinfo) -> Floats:
+def _parse_freely(text: pl.Series, order: str, zone: tzinfo, guessing: bool) -> Floats:
     """Polars finds the time of day. What is left is a date, and there are few distinct ones."""
     text = text.str.normalize("NFKC").str.to_lowercase()
     text = text.str.replace(r"^(\d{8})[t_ ]?(\d\d)(\d\d)(\d\d)", "${1} ${2}:${3}:${4}")
@@ -101,7 +104,7 @@ def _parse_freely(text: pl.Series, order: str, zone: tzinfo) -> Floats:
     parts = text.str.extract_groups(_CLOCK).struct.unnest()
     days = (parts["before"] + " " + parts["after"]).fill_null(text)
     distinct = days.unique()
-    numbers = pl.Series([_parse_date(day, order) for day in distinct], dtype=pl.Float64)
+    numbers = pl.Series([_parse_date(day, order, guessing) for day in distinct], dtype=pl.Float64)
     day = as_floats(days.replace_strict(distinct, numbers, return_dtype=pl.Float64))
 
     def number(group: str) -> Floats:
@@ -124,17 +127,17 @@ def _parse_freely(text: pl.Series, order: str, zone: tzinfo) -> Floats:
 
 
 @lru_cache(maxsize=1 << 16)
-def _parse_date(text: str, order: str) -> int | None:
+def _parse_date(text: str, order: str, guessing: bool) -> int | None:
     """Days since 1970."""
     if len(text) > 60:
         return None
     try:
-        return _read_date(text.strip(), order).toordinal() - _EPOCH.toordinal()
+        return _read_date(text.strip(), order, guessing).toordinal() - _EPOCH.toordinal()
     except (ValueError, OverflowError):
         return None
 
 
-def _read_date(text: str, order: str) -> date:
+def _read_date(text: str, order: str, guessing: bool) -> date:
     if week := re.fullmatch(r"(\d{4})-?w(\d\d?)(?:-?(\d))?t?", text):
         return date.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
     if ordinal := re.fullmatch(r"(\d{4})-(\d{3})t?", text):
@@ -154,11 +157,11 @@ def _read_date(text: str, order: str) -> date:
         return date(int(numbers[0]), int(numbers[1]), 1)
     if numbers and len(numbers[0]) == 4:
         order = "ymd"
-    elif order == "detect-ymd":
-        order = "ymd" if "-" in text else ""
-    elif order == "detect-mdy" and "." in text and len(numbers) == 3 and int(numbers[1]) <= 12:
-        order = ""  # those who write dots put the day first
-    parts = dict(zip(order[-3:], numbers, strict=True))
+    elif guessing and order == "ymd" and "-" not in text:
+        raise ValueError("a short year comes first only between hyphens")
+    parts = dict(zip(order, numbers, strict=True))
+    if guessing and order == "mdy" and "." in text and int(parts["d"]) <= 12:
+        raise ValueError("those who write dots put the day first")
     return date(_year(parts["y"]), int(parts["m"]), int(parts["d"]))
 
 

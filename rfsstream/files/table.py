@@ -133,7 +133,7 @@ class _File:
         for reader in self._numbers.values():
             if reader.answer is None and reader.doubt:
                 line, cell = reader.doubt
-                if mark is None and "," in cell:
+                if mark is None and "," in cell and not self._layout.counts:
                     raise SettingsError(
                         f"{self._name}:{line}: the comma in {cell!r} may mark decimals or "
                         "thousands; give --decimal comma or --decimal point"

@@ -17,7 +17,7 @@ from rfsstream.files.dates import (
     parse_times,
     parse_with_format,
 )
-from rfsstream.files.layout import Layout
+from rfsstream.files.layout import DATE_ORDERS, Layout
 from rfsstream.files.numbers import NumberReader, as_floats
 from rfsstream.files.tally import Tally
 from rfsstream.pipeline.timegrid import parse_duration
@@ -33,10 +33,9 @@ class TimeReader(Convention):
     """Reads one file's times as seconds since 1970, or as frame numbers."""
 
     def __init__(self, name: str, layout: Layout, tally: Tally) -> None:
-        orders = ("dmy", "detect-mdy", "detect-ymd")
-        parse = partial(parse_times, zone=layout.zone)
+        parse = partial(parse_times, zone=layout.zone, guessing=layout.date_order is None)
         unneeded = "dmy" if layout.time_format or layout.frames else None
-        super().__init__(orders, parse, ORDER_MATTERS, layout.date_order or unneeded)
+        super().__init__(DATE_ORDERS, parse, ORDER_MATTERS, layout.date_order or unneeded)
         self._name, self._layout, self._tally = name, layout, tally
         self._unit = layout.time_format
         self._numbers = NumberReader(layout.decimal)

@@ -1,23 +1,137 @@
 """Gathers scores as they are made, and writes the page."""
 
+from base64 import b64encode
 from collections.abc import Callable, Sequence
-from datetime import tzinfo
+from datetime import datetime, tzinfo
+from hashlib import sha256
 from html import escape
+from importlib.resources import files
 from pathlib import Path
+from string import Template
+from typing import Any
 
+import msgspec
+
+from rfsstream.errors import RfsstreamError
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Score
+from rfsstream.pipeline.timegrid import wall_clock
+from rfsstream.report.history import Allowance, History, Mark
+
+# The more keys, the less of each. Keys beyond the last allowance count in the totals only.
+ALLOWANCES = (
+    Allowance(keys=12, marks=4000, incidents=200, pictures=24, values=1000),
+    Allowance(keys=150, marks=800, incidents=50, pictures=6, values=240),
+    Allowance(keys=1200, marks=128, incidents=10, pictures=2, values=80),
+    Allowance(keys=5000, marks=32, incidents=3, pictures=1, values=30),
+)
+
+
+class Totals(msgspec.Struct):
+    windows: int = 0
+    scored: int = 0
+    alarms: int = 0
+    incidents: int = 0
+    uncharted: int = 0  # windows of keys for which there was no room
 
 
 class Report:
+    """One self-contained page of charts. `features` is read when the page is written."""
+
     def __init__(
         self, title: str, zone: tzinfo, alpha_of: Callable[[str], float], features: Sequence[str]
     ) -> None:
-        self._title = title
-        self._windows = 0
+        self._title, self._zone, self._alpha_of, self._features = title, zone, alpha_of, features
+        self._histories: dict[str, History] = {}
+        self._allowance = ALLOWANCES[0]
+        self._totals = Totals()
 
     def add(self, events: list[Event], scores: list[Score], alarms: list[Alarm]) -> None:
-        self._windows += len(scores)
+        """Take in one batch. `scores[i]` is the score of `events[i]`."""
+        totals = self._totals
+        alarming: dict[tuple[str, str], tuple[Event, float]] = {}
+        for event, score in zip(events, scores, strict=True):
+            totals.windows += 1
+            totals.scored += score.p_value is not None
+            totals.alarms += score.alarm
+            if not (history := self._history(score)):
+                totals.uncharted += 1
+                continue
+            time = self._place(score, history)
+            history.add_score(event, score, time, self._allowance)
+            if score.alarm:
+                alarming[score.key, score.id] = event, time
+        for alarm in alarms:
+            totals.incidents += alarm.type == "opened"
+            if history := self._history(alarm):
+                window, time = alarming.get((alarm.key, alarm.id)) or (None, None)
+                time = self._place(alarm, history) if time is None else time
+                history.add_alarm(alarm, window, time, self._allowance)
 
     def write(self, path: str | Path) -> None:
-        Path(path).write_text(f"<h1>{escape(self._title)}</h1>{self._windows} windows", "utf-8")
+        assets = files("rfsstream.report") / "assets"
+        page, style, charts, views = (
+            (assets / name).read_text("utf-8")
+            for name in ("page.html", "style.css", "charts.js", "views.js")
+        )
+        script = charts + views
+        data = {
+            "zone": str(self._zone),
+            "features": list(self._features),
+            "totals": self._totals,
+            "keys": [_for_page(history) for history in self._histories.values()],
+        }
+        html = Template(page).substitute(
+            title=escape(self._title),
+            style=style,
+            script=script,
+            script_hash=b64encode(sha256(script.encode()).digest()).decode(),
+            # With no "<" in it, no text of the user's can end the element that holds the data.
+            data=msgspec.json.encode(data).decode().replace("<", "\\u003c"),
+        )
+        try:
+            Path(path).write_bytes(html.encode(errors="replace"))
+        except OSError as error:
+            raise RfsstreamError(f"cannot write the report to {path}: {error.strerror}") from error
+
+    def _history(self, score: Score) -> History | None:
+        if history := self._histories.get(score.key):
+            return history
+        if len(self._histories) == self._allowance.keys:
+            if self._allowance == ALLOWANCES[-1]:
+                return None
+            self._allowance = ALLOWANCES[ALLOWANCES.index(self._allowance) + 1]
+            for other in self._histories.values():
+                other.shrink(self._allowance)
+        history = History(score.key, self._alpha_of(score.key), score.detector)
+        if score.time is not None:
+            history.clock = "seconds" if isinstance(score.time, datetime) else "frames"
+        self._histories[score.key] = history
+        return history
+
+    def _place(self, score: Score, history: History) -> float:
+        """Where a window stands on its key's time axis. Dates are on the user's wall clock."""
+        if history.clock == "windows":
+            return history.windows + 1
+        if score.time is None:
+            return history.marks[-1].time if history.marks else 0.0
+        if isinstance(score.time, datetime):
+            return wall_clock(score.time.timestamp(), self._zone)
+        return score.time
+
+
+def _for_page(history: History) -> dict[str, Any]:
+    marks = [_shortened(mark) for mark in sorted(history.marks, key=lambda mark: mark.time)]
+    incidents = list(history.incidents.values())
+    return msgspec.structs.asdict(history) | {"marks": marks, "incidents": incidents}
+
+
+def _shortened(mark: Mark) -> list[float | None]:
+    def cut(value: float | None, digits: int) -> float | None:
+        if value is None:
+            return None
+        short = float(f"{value:.{digits}g}")
+        return int(short) if short.is_integer() and abs(short) < 1e15 else short
+
+    band = [cut(value, 6) for value in (mark.expected, mark.low, mark.high)]
+    return [cut(mark.time, 15), cut(mark.p_value, 4), mark.n, *band]
