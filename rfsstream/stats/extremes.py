@@ -4,7 +4,7 @@ from math import exp, expm1, log, log1p
 
 import numpy as np
 
-from rfsstream.stats.arrays import Floats
+from rfsstream.stats.arrays import Floats, compiled
 
 _TABLE_SHARES = (0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 MIN_EXCEEDANCES = 5
@@ -33,11 +33,24 @@ def mean_excess_table(scores: Floats) -> list[dict[str, float]]:
     return rows
 
 
-def gumbel_p_value(excess: float, rate: float, evidence: int | None = None) -> float:
+@compiled
+def summarise_excesses(scores: Floats, threshold: float, scale: float) -> tuple[int, float, float]:
+    """How many scores pass the threshold, their total excess, and the largest excess, in scales."""
+    count, total, largest = 0, 0.0, -np.inf
+    for score in scores:
+        excess = (score - threshold) / scale
+        largest = max(largest, excess)
+        if excess > 0:
+            count, total = count + 1, total + excess
+    return count, total, largest
+
+
+def gumbel_p_value(excess: float, rate: float, evidence: int = 0) -> float:
     """The chance that a pattern's largest score passes the threshold by `excess` scales.
 
-    `rate` is the mean number of exceedances, and `evidence` the number that gave the scale.
+    `rate` is the mean number of exceedances, and `evidence` the number that gave the scale
+    (0 if it is known).
     """
-    if evidence is not None and excess > 0:
+    if evidence and excess > 0:
         excess = evidence * log1p(excess / evidence)
     return -expm1(-rate * exp(min(-excess, 100.0)))

@@ -15,6 +15,7 @@ from scipy import special
 
 from rfsstream.stats.arrays import Floats, compiled
 from rfsstream.stats.lengths import LengthLaw
+from rfsstream.stats.special import log_f_sf, log_gamma_sf
 
 Tail = Callable[[Floats, Floats], Floats]
 
@@ -26,32 +27,40 @@ _LOG_CHANCES = np.log(SIMULATED_CHANCES)
 _SIMULATED_PATTERNS = 40_000
 _SLOPE_COLUMNS = 6  # the last columns, whose slope continues the table
 _TIE = 1e-9
+_LOG_2PI = float(np.log(2 * np.pi))
 
 
-def janossy_p_value(law: LengthLaw, log_density: float, tail: Tail) -> float:
-    """G(v): the chance of a pattern whose Janossy density is at most v = exp(`log_density`)."""
-    totals = law.log_weights - log_density - _TIE
-    chances = tail(np.maximum(law.lengths, 1), totals)
-    if law.lengths[0] == 0:
-        chances[0] = totals[0] <= 0
-    return min(1.0, float(law.masses @ chances))
+def janossy_p_value(law: LengthLaw, totals: Floats, tail: Tail) -> float:
+    """G(v), given the total log(k! ηₖ) - log v that each of the law's lengths must reach."""
+    first = int(law.lengths[0] == 0)  # the empty pattern's total is exactly 0
+    empty = float(law.masses[0]) if first and totals[0] <= _TIE else 0.0
+    return min(1.0, empty + _dot(law.masses[first:], tail(law.lengths[first:], totals[first:])))
 
 
-def gaussian_tail(lengths: Floats, totals: Floats, dimension: int) -> Floats:
+@compiled
+def gaussian_tail(dimension: int, lengths: Floats, totals: Floats) -> Floats:
     """Theorem 1: twice a total, less its least possible value, is χ² with kd degrees of freedom."""
-    shapes = lengths * (dimension / 2)
-    return np.asarray(special.gammaincc(shapes, np.maximum(totals - shapes * np.log(2 * np.pi), 0)))
+    chances = np.empty(len(lengths))
+    for i, length in enumerate(lengths):
+        shape = length * dimension / 2
+        chances[i] = np.exp(log_gamma_sf(shape, max(totals[i] - shape * _LOG_2PI, 0.0)))
+    return chances
 
 
-def exponential_tail(lengths: Floats, totals: Floats, evidence: int | None = None) -> Floats:
+@compiled
+def exponential_tail(evidence: int, lengths: Floats, totals: Floats) -> Floats:
     """Theorem 2: twice a total of k unit exponentials is χ² with 2k degrees of freedom.
 
-    Where their unit is itself the mean of m = `evidence` exponentials, total/k is F(2k, 2m).
+    If their unit is not known but the mean of m = `evidence` > 0 others, total/k is F(2k, 2m).
     """
-    totals = np.maximum(totals, 0)
-    if evidence is None:
-        return np.asarray(special.gammaincc(lengths, totals))
-    return np.asarray(special.betainc(evidence, lengths, evidence / (evidence + totals)))
+    logs = np.empty(len(lengths))
+    for i, length in enumerate(lengths):
+        total = max(totals[i], 0.0)
+        if evidence:
+            logs[i] = log_f_sf(total / length, 2 * length, 2.0 * evidence)
+        else:
+            logs[i] = log_gamma_sf(length, total)
+    return np.exp(logs)
 
 
 def simulate_totals(scores: Floats, rng: np.random.Generator) -> Floats:
@@ -65,12 +74,12 @@ def simulate_totals(scores: Floats, rng: np.random.Generator) -> Floats:
 
 
 @compiled
-def simulated_tail(lengths: Floats, totals: Floats, mean: float, table: Floats) -> Floats:
+def simulated_tail(mean: float, table: Floats, lengths: Floats, totals: Floats) -> Floats:
     """Read the table's nearest row. Past its last column the tail is exponential."""
     chances = np.ones(len(lengths))
     for i, length in enumerate(lengths):
         row = table[np.searchsorted(SIMULATED_LENGTHS, 1.2 * length) - 1]
-        excess = (totals[i] - length * mean) / np.sqrt(length)
+        excess = (totals[i] - _TIE - length * mean) / np.sqrt(length)
         column = int(np.searchsorted(row, excess))
         if column == 0:
             continue
@@ -81,39 +90,5 @@ def simulated_tail(lengths: Floats, totals: Floats, mean: float, table: Floats) 
 
 
 @compiled
-def mixture_scores(points: Floats, means: Floats, factors: Floats, log_peaks: Floats) -> Floats:
-    """-log Σⱼ exp(log_peaks[j] - |(x - means[j]) factors[j]|²/2), for each point x."""
-    scores, logs = np.empty(len(points)), np.empty(len(means))
-    for i, point in enumerate(points):
-        for j in range(len(means)):
-            logs[j] = log_peaks[j]
-            for column in range(len(point)):
-                distance = 0.0
-                for row in range(len(point)):
-                    distance += (point[row] - means[j, row]) * factors[j, row, column]
-                logs[j] -= distance**2 / 2
-        scores[i] = -_log_sum_exp(logs)
-    return scores
-
-
-@compiled
-def kernel_scores(points: Floats, centres: Floats, bandwidth: float) -> Floats:
-    """-log of the mean of round Gaussian kernels, for each point."""
-    scores, logs = np.empty(len(points)), np.empty(len(centres))
-    log_scale = np.log(len(centres)) + points.shape[1] * np.log(np.sqrt(2 * np.pi) * bandwidth)
-    for i, point in enumerate(points):
-        for j in range(len(centres)):
-            square = 0.0
-            for column in range(len(point)):
-                square += (point[column] - centres[j, column]) ** 2
-            logs[j] = -square / (2 * bandwidth**2)
-        scores[i] = log_scale - _log_sum_exp(logs)
-    return scores
-
-
-@compiled
-def _log_sum_exp(logs: Floats) -> float:
-    largest, total = logs.max(), 0.0
-    for value in logs:
-        total += np.exp(value - largest)
-    return float(largest + np.log(total))
+def _dot(left: Floats, right: Floats) -> float:
+    return float((left * right).sum())

@@ -1,5 +1,6 @@
 """Distributions of a pattern's length, in the form that sums over lengths need."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from functools import lru_cache
 from math import lgamma, sqrt
@@ -32,17 +33,22 @@ class LengthLaw:
         self.log_weights = logs[kept] + special.gammaln(self.lengths + 1)
         self.mean = float(self.masses @ self.lengths)
         self._log_probability = log_probability
-        self._cumulative = np.concatenate(([0.0], self.masses.cumsum()))
-        self.low, self.high = self.lengths[self._cumulative.searchsorted(_USUAL_RANGE) - 1].tolist()
+        self._lengths: list[float] = self.lengths.tolist()
+        self._below: list[float] = [0.0, *self.masses.cumsum().tolist()]
+        self.low, self.high = (self._lengths[bisect_left(self._below, q) - 1] for q in _USUAL_RANGE)
 
     def log_weight(self, length: int) -> float:
         """log(k! ηₖ), which is -inf for a length that cannot occur."""
+        index = bisect_left(self._lengths, length)
+        if self._lengths[index : index + 1] == [length]:
+            return float(self.log_weights[index])
         return float(self._log_probability(np.array([float(length)]))[0]) + lgamma(length + 1)
 
     def p_value(self, length: int) -> float:
         """Twice the smaller tail."""
-        below, up_to = self._cumulative[self.lengths.searchsorted((length, length + 0.5))].tolist()
-        return max(0.0, min(1.0, 2 * float(up_to), 2 * (1 - float(below))))
+        up_to = self._below[bisect_right(self._lengths, length)]
+        from_here = 1 - self._below[bisect_left(self._lengths, length)]
+        return max(0.0, min(1.0, 2 * up_to, 2 * from_here))
 
 
 @lru_cache(maxsize=1024)

@@ -102,13 +102,14 @@ class Exceedance(FittedDetector[ExceedanceSettings, ExceedanceModel]):
         settings, trend, removed = self.settings, None, 0
         if settings.online:
             trend, scaling, sample = fit_trend(digests, dimension, settings.span)
-            counts = np.full(len(sample), float(settings.span))
+            counts, seen = np.full(len(sample), float(settings.span)), len(sample)
         else:
             history = read_history(digests, dimension)
             scaling = fit_scaling(history, box_cox=settings.box_cox)
-            sample, counts, removed = history.sample, history.counts, history.removed
-        points = scaling.whiten(scaling.deviations(sample))
-        density, scores = fit_density(points, settings, np.random.default_rng(0))
+            sample, counts = history.sample, history.counts
+            seen, removed = history.points, history.removed
+        _, points = scaling.apply(sample)
+        density, scores = fit_density(points, seen, settings, np.random.default_rng(0))
         tail, report = fit_tail(scores, counts, settings.threshold, settings.scale, settings.rate)
         model = ExceedanceModel(
             kind=kind, dimension=dimension, scaling=scaling, density=density, tail=tail, trend=trend
@@ -124,7 +125,9 @@ class Exceedance(FittedDetector[ExceedanceSettings, ExceedanceModel]):
             row, feature, direction = worst
             value, typical = float(window.values[row, feature]), model.scaling.typical[feature]
             extreme = Check(extreme.p_value, value, typical, feature=feature, direction=direction)
-        many = self.settings.method == "janossy" and outliers.p_value < extreme.p_value
+        many = outliers.direction > 0 and outliers.p_value < extreme.p_value
+        many = many and self.settings.method == "janossy"
+
         checks = {"outliers": outliers, "extreme": extreme}
         return Verdict(
             outcome.statistic, outcome.p_value, "outliers" if many else "extreme", checks
@@ -153,8 +156,8 @@ class Exceedance(FittedDetector[ExceedanceSettings, ExceedanceModel]):
         self, model: ExceedanceModel, pattern: Floats
     ) -> tuple[Outcome, tuple[int, int, float] | None]:
         """The outcome and, if it alarms, the row, feature and sign of the most outlying value."""
-        deviations = model.scaling.deviations(pattern)
-        scores = model.density.scores(model.scaling.whiten(deviations))
+        deviations, points = model.scaling.apply(pattern)
+        scores = model.density.scores(points)
         outcome = model.tail.judge(scores, gumbel=self.settings.method == "gumbel")
         if outcome.p_value >= self.context.alpha or not len(scores):
             return outcome, None

@@ -1,14 +1,14 @@
 """The model of scores above a threshold, and the p-values of a pattern of them."""
 
 from functools import partial
-from math import isinf, log
+from math import log
 from typing import Annotated, Any, NamedTuple
 
 import msgspec
 import numpy as np
 
 from rfsstream.detectors.fitted import Check
-from rfsstream.detectors.janossy.detector import IMPOSSIBLE, count_check
+from rfsstream.detectors.janossy.detector import count_check
 from rfsstream.detectors.janossy.lengths import Lengths, Poisson, fit_lengths
 from rfsstream.detectors.janossy.parts import Number, Part
 from rfsstream.errors import FitError
@@ -17,6 +17,7 @@ from rfsstream.stats.extremes import (
     MIN_EXCEEDANCES,
     gumbel_p_value,
     mean_excess_table,
+    summarise_excesses,
     tail_threshold,
 )
 from rfsstream.stats.janossy import exponential_tail, janossy_p_value
@@ -35,28 +36,23 @@ class TailModel(Part, frozen=True):
     threshold: Number
     scale: Scale
     lengths: Lengths  # of the pattern of exceedances
-    evidence: Annotated[int, msgspec.Meta(ge=1)] | None = None  # exceedances behind the scale
+    evidence: Annotated[int, msgspec.Meta(ge=0, le=10**12)] = 0  # exceedances behind the scale
 
     def judge(self, scores: Floats, *, gumbel: bool) -> Outcome:
-        law = self.lengths.law(np.nan)
-        excesses = (scores[scores > self.threshold] - self.threshold) / self.scale
-        largest = (float(scores.max()) - self.threshold) / self.scale if len(scores) else -np.inf
-        outliers = count_check(law, len(excesses))
+        law = self.lengths.law(np.nan, 1.0)
+        length, total, largest = summarise_excesses(scores, self.threshold, self.scale)
+        outliers = count_check(law, length)
         extreme = Check(gumbel_p_value(largest, law.mean, self.evidence))
         if gumbel:
             return Outcome(max(largest, 0.0), extreme.p_value, outliers, extreme)
 
-        # Were the scale below the rate, each further exceedance would make a pattern likelier.
-        # Scores are then measured in the unit that makes the two equal.
-        cost = log(max(self.scale, law.mean))
-        log_density = law.log_weight(len(excesses)) - cost * len(excesses) - float(excesses.sum())
-        if isinf(log_density):
-            return Outcome(IMPOSSIBLE, 0.0, outliers, extreme)
-        p_value = janossy_p_value(law, log_density, partial(self._tail, cost))
-        return Outcome(-2 * log_density, p_value, outliers, extreme)
-
-    def _tail(self, cost: float, lengths: Floats, totals: Floats) -> Floats:
-        return exponential_tail(lengths, totals - cost * lengths, self.evidence)
+        # With Poisson lengths the Janossy density is exp(-λ - k·cost - total), and patterns are
+        # ranked by that whatever their law. A negative cost would make each further exceedance a
+        # sign of health, so then scores are measured in the unit that makes it 0.
+        cost = max(log(self.scale / max(law.mean, 1e-12)), 0.0)
+        tail = partial(exponential_tail, self.evidence)
+        p_value = janossy_p_value(law, total + cost * length - cost * law.lengths, tail)
+        return Outcome(2 * (law.mean + cost * length + total), p_value, outliers, extreme)
 
 
 def fit_tail(
@@ -87,7 +83,7 @@ def fit_tail(
     return tail, {
         "threshold": threshold,
         "scale": tail.scale,
-        "rate": lengths.law(np.nan).mean,
+        "rate": lengths.law(np.nan, 1.0).mean,
         "exceedances": len(excesses),
         "mean_excess": mean_excess_table(scores),
     }

@@ -14,7 +14,7 @@ from rfsstream.detectors.janossy.parts import Matrix, Part, Vector, require_shap
 from rfsstream.detectors.janossy.scaling import Scaling
 from rfsstream.errors import FitError, SettingsError, needs_extra
 from rfsstream.stats.arrays import Floats
-from rfsstream.stats.janossy import kernel_scores, mixture_scores
+from rfsstream.stats.scores import gaussian_scores, kernel_scores, mixture_scores
 
 Bandwidth = Annotated[float, msgspec.Meta(ge=1e-3, le=10)]
 
@@ -55,7 +55,7 @@ class Gaussian(Part, frozen=True, tag="gaussian"):
         """The standard Gaussian has no parameters to check."""
 
     def scores(self, points: Floats) -> Floats:
-        return np.asarray(((points * points).sum(axis=1) + points.shape[1] * log(2 * pi)) / 2)
+        return gaussian_scores(points)
 
 
 class Mixture(Part, frozen=True, tag="mixture"):
@@ -113,11 +113,14 @@ def check_fits(scaling: Scaling, density: Density, kind: str, dimension: int) ->
 
 
 def fit_density(
-    points: Floats, settings: DensitySettings, rng: np.random.Generator
+    points: Floats, fitted_to: int, settings: DensitySettings, rng: np.random.Generator
 ) -> tuple[Density, Floats]:
-    """The density, and the scores of those points that can stand in for new ones."""
+    """The density, and scores like those of new points. The scaling saw `fitted_to` points."""
     if settings.density == "gaussian":
-        return Gaussian(), Gaussian().scores(points)
+        # Move each point out to where it would lie had the scaling been fitted without it.
+        squares = np.square(points).sum(axis=1, keepdims=True)
+        stretch = np.sqrt(fitted_to / np.maximum(fitted_to - 1 - squares, fitted_to / 2))
+        return Gaussian(), gaussian_scores(points * stretch)
     points = rng.permutation(points)
     if settings.density == "mixture":
         mixture = _fit_mixture(points[:_MAX_SAMPLE], settings.components)

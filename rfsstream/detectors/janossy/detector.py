@@ -5,12 +5,11 @@ After Luca, Pimentel, Watkinson and Clifton (2018), sections 5.1 and 5.2.
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from math import copysign, isinf, log
+from math import copysign, exp, isinf, log
 from typing import Annotated, Any
 
 import msgspec
 import numpy as np
-from scipy import special
 
 from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec, Context, Kind
 from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Model, Verdict, Window
@@ -44,8 +43,10 @@ from rfsstream.stats.janossy import (
     simulated_tail,
 )
 from rfsstream.stats.lengths import LengthLaw
+from rfsstream.stats.scores import mean_chi_square
+from rfsstream.stats.special import log_chi2_sf
 
-IMPOSSIBLE = 1e30  # the statistic of a pattern whose length has probability 0
+_IMPOSSIBLE = 1e30  # the statistic of a pattern whose length has probability 0
 
 
 class JanossySettings(DensitySettings, frozen=True, kw_only=True):
@@ -69,14 +70,11 @@ class SimulatedTotals(Part, frozen=True):
 
     def __post_init__(self) -> None:
         require_shape("quantiles", self.quantiles, len(SIMULATED_LENGTHS), len(SIMULATED_CHANCES))
-        if (np.diff(self._table) < 0).any():
+        if (np.diff(self.table) < 0).any():
             raise ValueError("quantiles must rise along each row")
 
-    def tail(self, lengths: Floats, totals: Floats) -> Floats:
-        return simulated_tail(lengths, totals, self.mean, self._table)
-
     @cached_property
-    def _table(self) -> Floats:
+    def table(self) -> Floats:
         return np.array(self.quantiles)
 
 
@@ -102,8 +100,8 @@ class JanossyModel(Model, frozen=True, kw_only=True):
     @property
     def tail(self) -> Tail:
         if self.totals:
-            return self.totals.tail
-        return partial(gaussian_tail, dimension=self.scaling.rank)
+            return partial(simulated_tail, self.totals.mean, self.totals.table)
+        return partial(gaussian_tail, self.scaling.rank)
 
 
 class Janossy(FittedDetector[JanossySettings, JanossyModel]):
@@ -154,8 +152,8 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
     def fit(self, digests: Sequence[Floats], kind: Kind, dimension: int) -> Fit[JanossyModel]:
         history, rng = read_history(digests, dimension), np.random.default_rng(0)
         scaling = fit_scaling(history, box_cox=self.settings.box_cox)
-        sample = scaling.whiten(scaling.deviations(history.sample))
-        density, seen = fit_density(sample, self.settings, rng)
+        _, sample = scaling.apply(history.sample)
+        density, seen = fit_density(sample, history.points, self.settings, rng)
         scores = simulate_scores(density, scaling.rank, seen, rng)
 
         share, region, totals = 1.0, None, None
@@ -181,29 +179,31 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
         return Fit(model, _diagnostics(model, history))
 
     def judge(self, model: JanossyModel, window: Window, memory: list[float]) -> Verdict:
-        deviations = model.scaling.deviations(window.values)
-        points = model.scaling.whiten(deviations)
+        deviations, points = model.scaling.apply(window.values)
         scores = model.density.scores(points)
         if model.region:
             scores = scores[scores <= model.region.level] + model.region.surcharge
-        law, length, total = model.lengths.law(window.local_time), len(scores), float(scores.sum())
-        log_density, tail = law.log_weight(length) - total, model.tail
-        if isinf(log_density):
-            statistic, p_value = IMPOSSIBLE, 0.0
-        else:
-            statistic, p_value = -2 * log_density, janossy_p_value(law, log_density, tail)
+        law = model.lengths.law(window.local_time, window.exposure)
+        length, total, tail = len(scores), float(scores.sum()), model.tail
+        log_density = law.log_weight(length) - total
+        statistic, p_value = _IMPOSSIBLE, 0.0
+        if not isinf(log_density):
+            statistic = -2 * log_density
+            p_value = janossy_p_value(law, law.log_weights - log_density, tail)
 
-        checks = {"crowding" if model.region else "count": count_check(law, length)}
+        cause = "crowding" if model.region else "count"
+        checks = {cause: count_check(law, length)}
         if length and not model.region:
-            square = float(np.square(points.sum(axis=0)).sum()) / length
-            checks["location"] = Check(float(special.chdtrc(model.scaling.rank, square)))
+            shift = mean_chi_square(points)
+            checks["location"] = Check(exp(log_chi2_sf(shift, float(model.scaling.rank))))
             checks["spread"] = Check(float(tail(np.array([float(length)]), np.array([total]))[0]))
+            cause = min(checks, key=lambda name: checks[name].p_value)
+            # Far out both p-values round to 0. It is a shift only if that explains most of it.
+            if cause == "location" and checks["spread"].p_value == 0:
+                cause = "location" if 2 * shift > np.square(points).sum() else "spread"
             if p_value < self.context.alpha:
                 _explain(checks, window.values, deviations, model.scaling)
-                # Both p-values underflow far out, so compare what they are made of.
-                if checks["spread"].p_value == 0 and 2 * square < np.square(points).sum():
-                    return Verdict(statistic, p_value, "spread", checks)
-        return Verdict(statistic, p_value, min(checks, key=lambda c: checks[c].p_value), checks)
+        return Verdict(statistic, p_value, cause, checks)
 
     def _fit_lengths(self, history: History, share: float) -> Lengths:
         counts, times = history.counts, history.times
@@ -233,7 +233,7 @@ def _explain(checks: dict[str, Check], points: Floats, deviations: Floats, scale
 def _diagnostics(model: JanossyModel, history: History) -> dict[str, Any]:
     report = {
         "windows_removed": history.removed,
-        "points": int(history.counts.sum()),
+        "points": history.points,
         "independent_features": model.scaling.rank,
         "mean_count": float(history.counts.mean()),
         "count_variance_over_mean": dispersion(history.counts),

@@ -23,6 +23,10 @@ class History:
     sample: Floats  # a row for each point that was kept
     removed: int  # wild windows, which the other fields leave out
 
+    @property
+    def points(self) -> int:
+        return int(self.counts.sum())
+
 
 def digest_window(window: Window, *, sample: bool) -> Floats:
     points = window.values

@@ -1,4 +1,4 @@
-"""Models of a pattern's length. Each gives its law at a window's time."""
+"""Models of a pattern's length. Each gives its law for a window's time and exposure."""
 
 from itertools import pairwise
 from math import exp, isnan
@@ -32,15 +32,15 @@ _MAX_HARMONICS = 16
 class Poisson(Part, frozen=True, tag="poisson"):
     rate: Rate
 
-    def law(self, time: float) -> LengthLaw:
-        return poisson_law(self.rate)
+    def law(self, time: float, exposure: float) -> LengthLaw:
+        return poisson_law(exposure * self.rate)
 
 
 class Binomial(Part, frozen=True, tag="binomial"):
     trials: _Length
     chance: Share
 
-    def law(self, time: float) -> LengthLaw:
+    def law(self, time: float, exposure: float) -> LengthLaw:
         return binomial_law(self.trials, self.chance)
 
 
@@ -55,7 +55,7 @@ class Empirical(Part, frozen=True, tag="empirical"):
         if abs(sum(self.masses) - 1) > 1e-3:
             raise ValueError("masses must add up to 1")
 
-    def law(self, time: float) -> LengthLaw:
+    def law(self, time: float, exposure: float) -> LengthLaw:
         return binned_law(self.edges, self.masses)
 
 
@@ -70,9 +70,9 @@ class Decaying(Part, frozen=True, tag="decaying"):
     final: _LogRate
     change: _LogRate
 
-    def law(self, time: float) -> LengthLaw:
+    def law(self, time: float, exposure: float) -> LengthLaw:
         left = 0.0 if isnan(time) else self.delay / (self.delay + max(time - self.start, 0))
-        return poisson_law(exp(min(self.final + self.change * left**2, 20)))
+        return poisson_law(exposure * exp(min(self.final + self.change * left**2, 20)))
 
 
 class Seasonal(Part, frozen=True, tag="seasonal"):
@@ -85,11 +85,11 @@ class Seasonal(Part, frozen=True, tag="seasonal"):
         if len(self.coefficients) % 2 == 0:
             raise ValueError("coefficients must hold a level, then two for each harmonic")
 
-    def law(self, time: float) -> LengthLaw:
+    def law(self, time: float, exposure: float) -> LengthLaw:
         if isnan(time):
-            return poisson_law(exp(self.coefficients[0]))
+            return poisson_law(exposure * exp(self.coefficients[0]))
         waves = _waves(np.array([time]), self.season, len(self.coefficients) // 2)[0]
-        return poisson_law(exp(min(max(waves @ self.coefficients, -20), 20)))
+        return poisson_law(exposure * exp(min(max(waves @ self.coefficients, -20), 20)))
 
 
 Lengths = Poisson | Binomial | Empirical | Decaying | Seasonal

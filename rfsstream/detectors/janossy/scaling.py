@@ -14,8 +14,8 @@ from rfsstream.detectors.janossy.history import History
 from rfsstream.detectors.janossy.parts import Matrix, Part, Positive, Vector, require_shape
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Floats
+from rfsstream.stats.scores import whiten
 
-_FARTHEST = 1e9  # standard deviations: every p-value is 0 long before, and squares stay finite
 _ROUNDING = 1e-13  # a feature whose deviation is this share of its mean is constant
 _REDUNDANT = 1e-9  # a feature with this share of its variance unexplained is a copy of others
 _POWERS = np.linspace(-2, 2, 81)
@@ -52,16 +52,11 @@ class Scaling(Part, frozen=True):
     def rank(self) -> int:
         return len(self.whitening[0]) if self.whitening else 0
 
-    def deviations(self, points: Floats) -> Floats:
-        """How many standard deviations each value lies from its feature's mean."""
-        centre, weights, _ = self._arrays
-        points = points.reshape(-1, len(centre))  # an empty window may have no columns
-        if self.box_cox:
-            points = np.maximum(self.box_cox.apply(points), -1e100)
-        return np.minimum(np.maximum((points - centre) * weights, -_FARTHEST), _FARTHEST)
-
-    def whiten(self, deviations: Floats) -> Floats:
-        return deviations @ self._arrays[2]
+    def apply(self, points: Floats) -> tuple[Floats, Floats]:
+        """Each value's distance from its feature's mean, in deviations; and the mapped points."""
+        if self.box_cox and len(points):
+            points = self.box_cox.apply(points)
+        return whiten(points, *self._arrays)
 
     @cached_property
     def _arrays(self) -> tuple[Floats, Floats, Floats]:
@@ -69,7 +64,7 @@ class Scaling(Part, frozen=True):
 
 
 def fit_scaling(history: History, *, box_cox: bool) -> Scaling:
-    mean, covariance, points, power = history.mean, history.covariance, history.counts.sum(), None
+    mean, covariance, points, power = history.mean, history.covariance, history.points, None
     if box_cox:
         power = _fit_box_cox(history.sample)
         transformed = power.apply(history.sample)
