@@ -2,10 +2,15 @@
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
 from rfsstream.cli.broker import broker
+from rfsstream.cli.fit import fit
+from rfsstream.cli.operate import alarms, feedback, inspect, send, worker
+from rfsstream.cli.options import expand_options
+from rfsstream.cli.score import score
 from rfsstream.cli.study import study
 from rfsstream.cli.terminal import plain
 from rfsstream.errors import RfsstreamError, SettingsError
@@ -16,12 +21,26 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for command in (score, fit, worker, send, alarms, feedback, inspect):
+    app.command()(expand_options(command))
 app.command()(broker)
 app.command()(study)
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"rfsstream {version('rfsstream')}")
+        raise typer.Exit
+
+
 @app.callback()
-def _program() -> None:
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     pass
 
 
@@ -34,3 +53,6 @@ def main() -> None:
     except BrokenPipeError:
         # The reader has what it wants, as with `| head`. Keep Python from flushing into the pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"error: {plain(str(error))}", file=sys.stderr)
+        sys.exit(1)

@@ -22,6 +22,7 @@ import numpy as np
 from rfsstream.stats.arrays import Bools, Floats, Ints
 
 Kind = Literal["points", "counts", "density"]
+KINDS: tuple[Kind, ...] = ("points", "counts", "density")
 
 # Values of `Findings.status`. A DEFERRED window was not looked at: it is to be offered again
 # once `Detector.train` has run on its key's state.

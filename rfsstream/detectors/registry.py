@@ -5,6 +5,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 import msgspec
+import msgspec.inspect
 
 from rfsstream.detectors.contract import Context, Detector
 from rfsstream.detectors.fitted import FittedDetector
@@ -42,12 +43,26 @@ def build_detector(
             raise SettingsError(f"{name} has no setting {setting!r}; {suggest(setting, known)}")
     if context.season is not None and not cls.seasonal:
         raise SettingsError(f"season: the {name} detector has no seasonal baselines")
+    settings = _as_lists(settings, cls.settings_type)
     checked = _convert(settings, cls.settings_type, f"a setting of {name} is wrong")
     if model is None:
         return cls(checked, context)
     if not issubclass(cls, FittedDetector):
         raise SettingsError(f"model: the {name} detector starts by itself and takes no model")
     return cls(checked, context, _convert(model, cls.model_type, f"the {name} model is wrong"))
+
+
+def _as_lists(settings: Mapping[str, Any], settings_type: type[Any]) -> dict[str, Any]:
+    """Let one value stand for a list of one, as in `--set checks=count`."""
+    lists = {
+        field.name
+        for field in msgspec.inspect.type_info(settings_type).fields  # type: ignore[attr-defined]
+        if isinstance(getattr(field.type, "type", field.type), msgspec.inspect.CollectionType)
+    }
+    return {
+        name: [value] if name in lists and isinstance(value, str | int | float) else value
+        for name, value in settings.items()
+    }
 
 
 def _convert(values: Mapping[str, Any], as_type: type[Any], problem: str) -> Any:

@@ -15,6 +15,7 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline.events import DEFAULT_KEY, Event
 from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
 from rfsstream.pipeline.messages import EventMessage, encode
+from rfsstream.pipeline.timegrid import rfc3339
 
 T = TypeVar("T")
 
@@ -23,6 +24,7 @@ _MILLISECONDS_FROM = 1e11
 _STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _NOT_FINITE = re.compile(rb"[\[,:]\s{0,8}-?(?:NaN|Infinity)")
+_TOO_DEEP = f"the JSON is nested more than {MAX_NESTING} deep; flatten it"
 _EVENTS = msgspec.json.Decoder(EventMessage)
 
 
@@ -40,6 +42,8 @@ def decode_json(data: bytes | None, decoder: msgspec.json.Decoder[T]) -> T:
     except msgspec.ValidationError as error:
         reason = "bad_value" if "out of range" in str(error) else "invalid_event"
         raise InputError(f"a field is wrong: {str(error)[:300]}", reason) from error
+    except RecursionError as error:
+        raise InputError(_TOO_DEEP, "too_deep") from error
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         if _NOT_FINITE.search(data):
             raise InputError("JSON has no NaN or Infinity; leave them out", "bad_value") from error
@@ -48,12 +52,12 @@ def decode_json(data: bytes | None, decoder: msgspec.json.Decoder[T]) -> T:
 
 def _check_nesting(data: bytes) -> None:
     brackets = data.translate(None, _NOT_BRACKETS)
-    if len(brackets) <= MAX_NESTING:
+    if len(brackets) - 2 * brackets.count(b"[]") <= MAX_NESTING:  # innermost lists add no depth
         return
     codes = np.frombuffer(_STRINGS.sub(b"", data).translate(None, _NOT_BRACKETS), np.uint8)
     steps = (codes & 2).astype(np.int32) - 1  # of the four brackets, only [ and { have this bit
     if steps.cumsum().max(initial=0) > MAX_NESTING:
-        raise InputError(f"the JSON is nested more than {MAX_NESTING} deep", "too_deep")
+        raise InputError(_TOO_DEEP, "too_deep")
 
 
 def parse_time(value: str | float | datetime, zone: tzinfo = UTC, frames: bool = False) -> float:
@@ -119,9 +123,7 @@ def decode_event(
 
 def encode_event(event: Event, frames: bool = False) -> bytes:
     """The JSON that `decode_event` reads back as this event."""
-    time: str | float | None = event.time
-    if event.time is not None and not frames:
-        time = datetime.fromtimestamp(event.time, UTC).isoformat().replace("+00:00", "Z")
+    time = event.time if frames or event.time is None else rfc3339(event.time)
     rows = event.array.tolist()
     values = {event.kind: rows if event.kind == "points" else rows[0]}
     return encode(EventMessage(event.key, event.id, time, label=event.label, **values))

@@ -13,3 +13,26 @@ MAX_COUNT = 1e15  # beyond this a float no longer holds every whole number
 # After this many empty windows in a row a key sleeps until its next point, which bounds the work
 # that a gap can cause.
 MAX_EMPTY_WINDOWS = 10_000
+
+# Why a record can be refused: the `reason` of an `InputError`, and of its dead letter.
+REASONS = (
+    "null_value",
+    "not_json",
+    "too_large",
+    "too_deep",
+    "invalid_event",
+    "bad_key",
+    "bad_value",
+    "bad_time",
+    "future_time",
+    "ragged_points",
+    "too_many_points",
+    "too_many_dimensions",
+    "wrong_kind",
+    "wrong_dimension",
+    "missing_field",
+    "late",
+    "duplicate",
+    "not_configured",
+    "bad_schema",
+)

@@ -44,6 +44,10 @@ def parse_zone(name: str) -> tzinfo:
         ) from error
 
 
+def rfc3339(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).isoformat().replace("+00:00", "Z")
+
+
 def wall_clock(time: float, zone: tzinfo) -> float:
     """The instant as seconds on the zone's wall clock."""
     offset = datetime.fromtimestamp(time, zone).utcoffset()
@@ -105,6 +109,4 @@ class TimeGrid:
     def name(self, index: int) -> str:
         """The window's start, as it appears in ids."""
         start = self.start(index)
-        if self.frames:
-            return f"{start:.15g}"
-        return datetime.fromtimestamp(start, UTC).isoformat().replace("+00:00", "Z")
+        return f"{start:.15g}" if self.frames else rfc3339(start)

@@ -1,0 +1,47 @@
+"""The work of `rfsstream alarms`."""
+
+import asyncio
+import signal
+import sys
+from collections.abc import AsyncIterator
+from contextlib import aclosing, suppress
+
+from rfsstream.cli.alarm_table import AlarmTable
+from rfsstream.config import Config
+from rfsstream.kafka.subscribing import subscribe
+from rfsstream.kafka.topics import Topics
+from rfsstream.logs import configure_logs
+from rfsstream.pipeline.messages import Alarm, encode
+from rfsstream.pipeline.timegrid import parse_zone
+
+
+def follow_alarms(
+    config: Config, only_new: bool, follow: bool, as_json: bool, alertmanager: str | None
+) -> None:
+    configure_logs(config.log_format, config.log_level)
+    table = AlarmTable(parse_zone(config.timezone), ids=True)
+
+    async def run() -> None:
+        if task := asyncio.current_task():
+            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        batches = subscribe(config, Topics(config).alarms, Alarm, only_new, follow)
+        async with aclosing(batches):
+            if alertmanager:
+                from rfsstream.kafka.alertmanager import forward
+
+                await forward(_one_by_one(batches), alertmanager, config.name)
+            async for batch in batches:
+                if sys.stdout.isatty() and not as_json:
+                    table.print(batch)
+                else:
+                    sys.stdout.buffer.write(b"".join(encode(alarm) + b"\n" for alarm in batch))
+                    sys.stdout.buffer.flush()
+
+    with suppress(KeyboardInterrupt, asyncio.CancelledError):
+        asyncio.run(run())
+
+
+async def _one_by_one(batches: AsyncIterator[list[Alarm]]) -> AsyncIterator[Alarm]:
+    async for batch in batches:
+        for alarm in batch:
+            yield alarm

@@ -1,0 +1,39 @@
+"""Reading the files named on the command line, with a progress bar and an account of the rows."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+
+from rich.progress import Progress
+
+from rfsstream.cli.table_options import TableOptions
+from rfsstream.cli.terminal import console, plain
+from rfsstream.config import Config
+from rfsstream.files.layout import Layout
+from rfsstream.files.tally import Tally
+
+
+def layout_from(config: Config, table: TableOptions) -> Layout:
+    return Layout(
+        time=tuple(config.time),
+        features=() if table.counts else tuple(config.features),
+        key=config.key,
+        window=None if config.window is None else str(config.window),
+        timezone=config.timezone,
+        **asdict(table),
+    )
+
+
+@contextmanager
+def reading(doing: str) -> Iterator[tuple[Tally, Callable[[float], None]]]:
+    """Give a tally and a progress callback to read with. The tally is printed afterwards."""
+    tally, errors = Tally(), console(stderr=True)
+    bar = Progress(
+        console=errors, transient=True, redirect_stdout=False, disable=not errors.is_terminal
+    )
+    task = bar.add_task(doing, total=1.0)
+    with bar:
+        yield tally, lambda done: bar.update(task, completed=done)
+    for line in tally.lines():
+        print(plain(line), file=sys.stderr)

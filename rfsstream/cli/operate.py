@@ -1,0 +1,106 @@
+"""The commands that talk to Kafka: `worker`, `send`, `alarms`, `feedback` and `inspect`."""
+
+import asyncio
+import sys
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from rfsstream.cli.options import (
+    ConfigOption,
+    DetectorOptions,
+    Files,
+    KafkaOptions,
+    PointOptions,
+    config_from,
+    flag,
+)
+from rfsstream.cli.table_options import TableOptions
+
+
+@dataclass(frozen=True)
+class WorkerOptions:
+    data_dir: Annotated[str | None, flag("D", "For RocksDB. Default: rfsstream-data.")] = None
+    http: Annotated[
+        str | None, flag("HOST:PORT", "For metrics and probes. Default: 127.0.0.1:6066.")
+    ] = None
+    partitions: Annotated[int | None, flag("N", "For new topics. Default: 8.")] = None
+    replication: Annotated[int | None, flag("N", "For new topics. Default: the cluster's.")] = None
+    topics: Annotated[str | None, flag("A,B", "More topics of events.")] = None
+    grace: Annotated[str | None, flag("1m", "How long a window waits for stragglers.")] = None
+    expire_after: Annotated[str | None, flag("30d", "Forget keys idle for this long.")] = None
+    schema_registry: Annotated[str | None, flag("URL", "For Avro and JSON Schema values.")] = None
+    log_format: Annotated[str | None, flag("text|json", "Default: text.")] = None
+
+
+class Verdict(StrEnum):
+    FALSE_ALARM = "false-alarm"
+    TRUE_ALARM = "true-alarm"
+
+
+def worker(
+    config: ConfigOption,
+    kafka: KafkaOptions,
+    own: WorkerOptions,
+    detector: DetectorOptions,
+    points: PointOptions,
+) -> None:
+    """Score events from Kafka, publish scores and alarms, and serve metrics."""
+    settings = config_from(config, kafka, own, detector, points)
+    from rfsstream.worker.run import run_worker
+
+    run_worker(settings)
+
+
+def send(
+    files: Files,
+    config: ConfigOption,
+    kafka: KafkaOptions,
+    fields: PointOptions,
+    table: TableOptions,
+    points: Annotated[
+        bool, typer.Option("--points", help="Send single points, for the worker to window.")
+    ] = False,
+) -> None:
+    """Publish the events in files."""
+    from rfsstream.cli.sending import send_files
+
+    send_files(files, config_from(config, kafka, fields), table, points)
+
+
+def alarms(
+    config: ConfigOption,
+    kafka: KafkaOptions,
+    new: Annotated[bool, typer.Option("--new", help="Skip the alarms already sent.")] = False,
+    follow: Annotated[bool, typer.Option(help="Wait for more at the topic's end.")] = True,
+    json: Annotated[bool, typer.Option("--json", help="Print JSON even on a terminal.")] = False,
+    alertmanager: Annotated[str | None, flag("URL", "Forward incidents here instead.")] = None,
+) -> None:
+    """Follow the alarm topic: a table on a terminal, and JSON lines when piped."""
+    from rfsstream.cli.following import follow_alarms
+
+    follow_alarms(config_from(config, kafka), new, follow, json, alertmanager)
+
+
+def feedback(
+    id: Annotated[str, typer.Argument(metavar="ID", help="An alarm's id or incident.")],
+    verdict: Verdict,
+    config: ConfigOption,
+    kafka: KafkaOptions,
+) -> None:
+    """Record an operator's verdict on an alarm."""
+    from rfsstream.kafka.publishing import send_feedback
+
+    asyncio.run(send_feedback(config_from(config, kafka), id, verdict.value))
+    print("verdict recorded", file=sys.stderr)
+
+
+def inspect(key: str, config: ConfigOption, kafka: KafkaOptions) -> None:
+    """Show a key's baseline, warm-up progress and open incident, whichever worker has it."""
+    import json
+
+    from rfsstream.worker.inspection import inspect_key
+
+    print(json.dumps(asyncio.run(inspect_key(config_from(config, kafka), key)), indent=2))

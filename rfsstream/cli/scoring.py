@@ -1,0 +1,81 @@
+"""The work of `rfsstream score`: files through the pipeline, and the results to their outlets."""
+
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import msgspec
+
+from rfsstream.cli.alarm_table import AlarmTable
+from rfsstream.cli.inputs import layout_from, reading
+from rfsstream.cli.table_options import TableOptions
+from rfsstream.cli.terminal import plain
+from rfsstream.config import Config, make_rules
+from rfsstream.errors import RfsstreamError, SettingsError
+from rfsstream.files.reading import read_events
+from rfsstream.pipeline.core import Pipeline
+from rfsstream.pipeline.evaluation import Totals
+from rfsstream.report import Report
+
+_encode_lines = msgspec.json.Encoder().encode_lines
+
+
+def score_files(
+    files: list[str],
+    config: Config,
+    table: TableOptions,
+    alarms_path: Path | None,
+    report_path: Path | None,
+    as_json: bool,
+) -> None:
+    rules, layout = make_rules(config), layout_from(config, table)
+    for flag, path in (("--alarms", alarms_path), ("--report", report_path)):
+        _check_output(flag, path, files)
+    pipeline, totals, report = Pipeline(rules), Totals(), None
+    alarm_table = AlarmTable(rules.zone) if sys.stdout.isatty() and not as_json else None
+    shown = []
+    with ExitStack() as stack:
+        alarms_file = alarms_path and stack.enter_context(alarms_path.open("wb"))
+        tally, progress = stack.enter_context(reading("scoring"))
+        for events in read_events(files, layout, tally, progress):
+            rules.features = list(tally.features) or rules.features
+            outcome = pipeline.observe(events, time.time())
+            totals.add(outcome.scores, outcome.alarms)
+            for index, _, _ in reversed(outcome.refusals):
+                del events[index]
+            for _, event, error in outcome.refusals:
+                tally.skip(error.reason, event.id[:100], str(error))
+            if alarm_table is None:
+                sys.stdout.buffer.write(_encode_lines(outcome.scores))
+                sys.stdout.buffer.flush()
+            elif "-" in files:
+                alarm_table.print(outcome.alarms)
+            else:
+                shown += outcome.alarms  # printed once the progress bar is gone
+            if alarms_file:
+                alarms_file.write(_encode_lines(outcome.alarms))
+            if report_path:
+                title = ", ".join(Path(file).name for file in files)
+                report = report or Report(
+                    title, rules.zone, lambda key: rules.policy_for(key).alpha, rules.features
+                )
+                report.add(events, outcome.scores, outcome.alarms)
+    if alarm_table:
+        alarm_table.print(shown)
+    if not totals.events:
+        raise RfsstreamError("no event could be scored")
+    if report and report_path:
+        report.write(report_path)
+    for line in totals.lines(policy.alpha for policy in rules.policies):
+        print(plain(line), file=sys.stderr)
+
+
+def _check_output(flag: str, path: Path | None, inputs: list[str]) -> None:
+    """Fail before the work, and never write over an input."""
+    if path is None:
+        return
+    if path.is_dir() or not path.parent.is_dir():
+        raise SettingsError(f"{flag}: {path} is not a file in an existing directory")
+    if any(path.resolve() == Path(name).resolve() for name in inputs):
+        raise SettingsError(f"{flag}: {path} is one of the files to be read")

@@ -1,0 +1,73 @@
+"""Following an output topic, as a `read_committed` subscriber with no group."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator
+from typing import TypeVar
+
+import msgspec
+from aiokafka.errors import KafkaError
+from aiokafka.structs import TopicPartition
+
+from rfsstream.config import Config
+from rfsstream.errors import RfsstreamError
+from rfsstream.kafka.fetching import Record, fetch
+from rfsstream.kafka.link import Link, connect, is_passing
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_FETCH_BYTES = 1 << 20
+
+
+async def subscribe(
+    config: Config, topic: str, as_type: type[T], only_new: bool = False, follow: bool = True
+) -> AsyncGenerator[list[T]]:
+    """Yield the topic's messages in batches, riding out a broker's absence. Without `follow`,
+    stop at what is now the end."""
+    async with connect(config) as link:
+        counts = await link.partition_counts([topic])
+    if topic not in counts and not follow:
+        raise RfsstreamError(f"there is no topic {topic}: start a worker, or check --name")
+    if topic not in counts:
+        log.info("waiting for a worker to create the topic %s", topic)
+    positions: dict[TopicPartition, int] = {}
+    stops: dict[TopicPartition, int] = {}
+    decoder, warned = msgspec.json.Decoder(as_type), False
+    while True:
+        try:
+            async with Link(config) as link:
+                count = (await link.partition_counts([topic])).get(topic, 0)
+                parts = [TopicPartition(topic, number) for number in range(count)]
+                stops = stops or await link.offsets(parts, stable=True)
+                starts = stops if only_new else await link.offsets(parts, earliest=True)
+                positions = starts | positions
+                while positions:
+                    if not follow and all(positions[part] >= stops[part] for part in stops):
+                        return
+                    records: list[Record] = []
+                    for part, found in (await fetch(link, positions, 0.5, _FETCH_BYTES)).items():
+                        records += found.records
+                        positions[part] = found.position
+                        if found.out_of_range:
+                            positions |= await link.offsets([part], earliest=True)
+                    warned = False
+                    yield _decode_all(records, decoder)
+        except (KafkaError, OSError) as error:
+            if not is_passing(error):
+                raise RfsstreamError(f"cannot read {topic}: {error}") from error
+            if not warned:
+                log.warning("cannot read %s for now, and will keep trying: %s", topic, error)
+            warned = True
+        await asyncio.sleep(0.5)
+
+
+def _decode_all(records: list[Record], decoder: msgspec.json.Decoder[T]) -> list[T]:
+    messages = []
+    for record in records:
+        try:
+            messages.append(decoder.decode(record.value or b""))
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            log.warning("skipped the record at offset %d: it is not rfsstream's", record.offset)
+    return messages

@@ -1,0 +1,118 @@
+"""The topics of one deployment: their names, and making the ones that are missing."""
+
+import asyncio
+import logging
+from functools import lru_cache
+
+from aiokafka import errors
+from aiokafka.partitioner import murmur2
+from aiokafka.protocol.admin import CreateTopicsRequest_v3, CreateTopicsResponse_v3
+from aiokafka.protocol.api import Request
+
+from rfsstream.config import Config
+from rfsstream.errors import RfsstreamError
+from rfsstream.kafka.link import Link
+
+log = logging.getLogger(__name__)
+
+DEFAULT_PARTITIONS = 8
+LARGE_RECORD_BYTES = 8 << 20
+TOMBSTONE_SECONDS = 7 * 86_400
+
+_LARGE = {"max.message.bytes": str(LARGE_RECORD_BYTES)}
+_COMPACTED = {
+    "cleanup.policy": "compact",
+    "delete.retention.ms": str(1000 * TOMBSTONE_SECONDS),
+    "segment.bytes": str(64 << 20),  # only closed segments are compacted
+}
+
+
+class _CreateTopicsResponse(CreateTopicsResponse_v3):
+    API_VERSION = 4
+
+
+class _CreateTopicsV4(CreateTopicsRequest_v3):
+    """Version 3's layout, in which -1 now asks for the cluster's default replication."""
+
+    API_VERSION = 4
+    RESPONSE_TYPE = _CreateTopicsResponse
+
+
+class _CreateTopics(Request[_CreateTopicsV4]):
+    API_KEY = _CreateTopicsV4.API_KEY
+
+    def __init__(self, topics: list[tuple[object, ...]]) -> None:
+        self._topics = topics
+
+    def build(self, request_struct_class: type[_CreateTopicsV4]) -> _CreateTopicsV4:
+        return request_struct_class(self._topics, 15_000, False)
+
+
+@lru_cache(maxsize=65_536)
+def partition_for(key: bytes, partitions: int) -> int:
+    """Where Kafka's Java client puts a key."""
+    return int(murmur2(key) & 0x7FFFFFFF) % partitions
+
+
+class Topics:
+    def __init__(self, config: Config) -> None:
+        name, self._config = config.name, config
+        self.events, self.points = f"{name}.events", f"{name}.points"
+        self.feedback, self.rekeyed = f"{name}.feedback", f"{name}.rekeyed"
+        self.scores, self.alarms = f"{name}.scores", f"{name}.alarms"
+        self.dead_letters = f"{name}.dead-letters"
+        self.changelog = f"{name}-state-changelog"  # Faust's name for the table "state"
+        self.outputs = [self.scores, self.alarms, self.dead_letters]
+        own = {self.feedback, self.rekeyed, self.changelog, *self.outputs}
+        if clash := own.intersection(config.topics):
+            raise RfsstreamError(f"topics: {clash.pop()} is rfsstream's own, and holds no events")
+        self.inputs = list(dict.fromkeys([self.events, self.points, *config.topics]))
+        # One worker reads partition N of all of these, and keeps its state in N of the changelog.
+        self.sources = [*self.inputs, self.rekeyed, self.feedback]
+        self.all = [*self.sources, self.changelog, *self.outputs]
+
+    async def ensure(self, link: Link, wanted: list[str]) -> dict[str, int]:
+        """Create those of the topics that are missing. Returns every topic's partition count."""
+        counts = await link.partition_counts(self.all)
+        partitions = self.check_aligned(counts) or self._config.partitions or DEFAULT_PARTITIONS
+        if self._config.partitions not in (None, partitions):
+            log.warning("partitions is ignored: the topics already have %d", partitions)
+        if missing := [topic for topic in wanted if topic not in counts]:
+            await self._create(link, missing, partitions)
+        for _ in range(100):
+            if set(wanted) <= set(counts):
+                self.check_aligned(counts)
+                return counts
+            await asyncio.sleep(0.1)
+            try:
+                counts = await link.partition_counts(self.all)
+            except errors.LeaderNotAvailableError:
+                continue
+        raise RfsstreamError(f"the topics {missing} were created, but did not appear")
+
+    def check_aligned(self, counts: dict[str, int]) -> int | None:
+        """The one partition count of the sources and the changelog, as far as they exist."""
+        aligned = {t: counts[t] for t in (self.changelog, *self.sources) if t in counts}
+        if len(set(aligned.values())) > 1:
+            listing = ", ".join(f"{topic} has {count}" for topic, count in aligned.items())
+            raise RfsstreamError(
+                f"the partition counts differ ({listing}), so keys would not meet their state. "
+                "Nothing was reset. To keep what was learned, make the topic that differs again "
+                "with the others' count. To change the count, start workers under a new --name, "
+                "where keys warm up afresh"
+            )
+        return next(iter(aligned.values()), None)
+
+    async def _create(self, link: Link, topics: list[str], partitions: int) -> None:
+        replication = self._config.replication or -1
+        request = _CreateTopics(
+            [(t, partitions, replication, [], list(self._settings(t).items())) for t in topics]
+        )
+        for topic, code, message in (await link.send(None, request)).topic_errors:
+            if code not in (0, errors.TopicAlreadyExistsError.errno):
+                raise RfsstreamError(f"cannot create the topic {topic}: {message}")
+
+    def _settings(self, topic: str) -> dict[str, str]:
+        if topic == self.changelog:
+            return _LARGE | _COMPACTED
+        return _LARGE if topic in (*self.inputs, self.rekeyed) else {}

@@ -1,0 +1,124 @@
+"""Writing records and offsets in one transaction, step by step."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from aiokafka import errors
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.protocol.transaction import (
+    AddOffsetsToTxnRequest,
+    AddPartitionsToTxnRequest,
+    EndTxnRequest,
+    InitProducerIdRequest,
+    TxnOffsetCommitRequest,
+)
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
+from aiokafka.structs import TopicPartition
+
+from rfsstream.kafka.link import REQUEST_TIMEOUT, Link, by_topic, each_partition, raise_for
+
+# Key, value and headers.
+Outgoing = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
+
+NO_HEADERS: list[tuple[str, bytes]] = []
+
+_BATCH_BYTES = 900_000  # under Kafka's default limit of a megabyte
+_TRANSACTION_TIMEOUT_MS = 60_000
+_ALL_REPLICAS = -1
+_SEQUENCE_WRAP = 1 << 31
+# The coordinator is finishing the previous transaction, or loading: ask again.
+_BUSY = {
+    errors.ConcurrentTransactions.errno,
+    errors.CoordinatorLoadInProgressError.errno,
+    errors.OperationNotAttempted.errno,
+}
+
+
+class TransactionalWriter:
+    """Nothing is ever sent twice. After an error, make a new writer: its `fence` settles the
+    transaction that this one left, and the log then says which way it went."""
+
+    def __init__(self, link: Link, transactional_id: str, group: str) -> None:
+        self._link, self._id, self._group = link, transactional_id, group
+        self._producer = (-1, -1)  # id and epoch
+        self._sequences: dict[TopicPartition, int] = {}
+
+    async def fence(self) -> None:
+        """Shut out every earlier writer with this id, and end its transaction."""
+        request = InitProducerIdRequest(self._id, _TRANSACTION_TIMEOUT_MS)
+        response = await self._ask_coordinator(request, _own_code)
+        self._producer = (response.producer_id, response.producer_epoch)
+
+    async def begin(self, parts: Iterable[TopicPartition]) -> None:
+        request = AddPartitionsToTxnRequest(self._id, *self._producer, by_topic(parts))
+        await self._ask_coordinator(request, _partition_codes)
+
+    async def produce(
+        self, outgoing: dict[TopicPartition, Sequence[Outgoing]]
+    ) -> dict[TopicPartition, int]:
+        """Write the records, and return the offset after each partition's last."""
+        queues = {part: self._pack(part, records) for part, records in outgoing.items()}
+        ends = {}
+        for leader, parts in self._link.by_leader(queues).items():
+            # A request may hold only one batch for each partition.
+            while batches := {part: queues[part].popleft() for part in parts if queues[part]}:
+                data = by_topic((t, (p, batch)) for (t, p), (batch, _) in batches.items())
+                request = ProduceRequest(self._id, _ALL_REPLICAS, int(1000 * REQUEST_TIMEOUT), data)
+                response = await self._link.send(leader, request)
+                for part, (code, offset, *_) in each_partition(response.topics):
+                    raise_for(code, part)
+                    ends[part] = offset + batches[part][1]
+        return ends
+
+    async def add_offsets(self, offsets: dict[TopicPartition, int]) -> None:
+        request = AddOffsetsToTxnRequest(self._id, *self._producer, self._group)
+        await self._ask_coordinator(request, _own_code)
+        entries = by_topic((t, (p, offset, "")) for (t, p), offset in offsets.items())
+        commit = TxnOffsetCommitRequest(self._id, self._group, *self._producer, entries)
+        await self._ask(await self._link.coordinator(self._group), commit, _partition_codes)
+
+    async def commit(self) -> None:
+        await self._ask_coordinator(EndTxnRequest(self._id, *self._producer, True), _own_code)
+
+    def _pack(self, part: TopicPartition, records: Sequence[Outgoing]) -> deque[tuple[bytes, int]]:
+        """The records as batches, each with its number of records."""
+        batches: deque[tuple[bytes, int]] = deque()
+        timestamp, done = int(1000 * time.time()), 0
+        while done < len(records):
+            sequence = self._sequences.get(part, 0)
+            builder = DefaultRecordBatchBuilder(2, 0, 1, *self._producer, sequence, _BATCH_BYTES)
+            append, count = builder.append, 0
+            for key, value, headers in records[done:]:
+                if append(count, timestamp, key, value, headers) is None:
+                    break  # full; the first record is always taken
+                count += 1
+            batches.append((builder.build(), count))
+            self._sequences[part] = (sequence + count) % _SEQUENCE_WRAP
+            done += count
+        return batches
+
+    async def _ask_coordinator(self, request: Any, codes: Callable[[Any], set[int]]) -> Any:
+        node = await self._link.coordinator(self._id, of_transaction=True)
+        return await self._ask(node, request, codes)
+
+    async def _ask(self, node: int, request: Any, codes: Callable[[Any], set[int]]) -> Any:
+        pause, deadline = 0.002, time.monotonic() + REQUEST_TIMEOUT
+        while True:
+            response = await self._link.send(node, request)
+            if not (failures := codes(response) - {0}):
+                return response
+            if failures - _BUSY or time.monotonic() > deadline:
+                raise_for(min(failures - _BUSY or failures), self._id)
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, 0.1)
+
+
+def _own_code(response: Any) -> set[int]:
+    return {response.error_code}
+
+
+def _partition_codes(response: Any) -> set[int]:
+    return {code for _, (code,) in each_partition(response.errors)}

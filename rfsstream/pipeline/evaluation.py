@@ -1,0 +1,56 @@
+"""Totals over many scores: the alarm rate, and accuracy where events carry labels."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from rfsstream.pipeline.messages import Alarm, Score
+
+
+@dataclass
+class Totals:
+    events: int = 0
+    scored: int = 0
+    alarms: int = 0
+    incidents: int = 0
+    late: int = 0
+    labelled: Counter[tuple[str, bool]] = field(default_factory=Counter)  # by label and alarm
+    message: str | None = None  # the latest word on why a key is still warming up
+
+    def add(self, scores: Iterable[Score], alarms: Iterable[Alarm]) -> None:
+        self.incidents += sum(alarm.type == "opened" for alarm in alarms)
+        for score in scores:
+            self.events += 1
+            self.late += score.late
+            if score.status == "scored":
+                self.scored += 1
+                self.alarms += score.alarm
+                if score.label:
+                    self.labelled[score.label, score.alarm] += 1
+            elif score.message:
+                self.message = f"key {score.key!r} cannot leave warm-up: {score.message}"
+
+    def lines(self, alphas: Iterable[float]) -> list[str]:
+        asked = " and ".join(f"{100 * alpha:.3g}%" for alpha in sorted(set(alphas)))
+        lines = [
+            f"{self.events:,} windows: {self.scored:,} scored, "
+            f"{self.events - self.scored:,} warming up",
+            f"{self.alarms:,} alarms in {self.incidents:,} incidents: "
+            f"alarm rate {_share(self.alarms, self.scored)}, false-alarm rate asked for {asked}",
+        ]
+        if self.late:
+            lines.append(f"{self.late:,} events were out of time order, and not learned from")
+        if self.labelled:
+            false, caught = self.labelled["normal", True], self.labelled["anomalous", True]
+            normal = false + self.labelled["normal", False]
+            anomalous = caught + self.labelled["anomalous", False]
+            lines.append(
+                f"against labels: false-alarm rate {_share(false, normal)} ({false} of {normal}), "
+                f"recall {_share(caught, anomalous)} ({caught} of {anomalous}), "
+                f"precision {_share(caught, caught + false)} ({caught} of {caught + false})"
+            )
+        return [*lines, self.message] if self.message else lines
+
+
+def _share(part: int, whole: int) -> str:
+    return f"{part / whole:.2%}" if whole else "unknown"

@@ -1,0 +1,65 @@
+"""The settings that shape results. The config file's schema is generated from these types."""
+
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+Duration = Annotated[str | float, Meta(description="Such as 30s, 15m, 1h, 1d or 1w")]
+WindowCount = Annotated[int, Meta(ge=1, le=1_000_000)]
+
+
+class KeySettings(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """How a key is judged."""
+
+    detector: Annotated[str | None, Meta(description="Default: the model's, or calibrated")] = None
+    settings: Annotated[dict[str, Any], Meta(description="The detector's own settings")] = {}
+    model: Annotated[str | None, Meta(description="A file written by 'rfsstream fit'")] = None
+    alpha: Annotated[
+        Annotated[float, Meta(gt=0, lt=1)] | None,
+        Meta(description="The share of normal windows that may alarm. Default 0.01"),
+    ] = None
+    false_alarm_every: Annotated[
+        Duration | None, Meta(description="Instead of alpha: one false alarm per key in this time")
+    ] = None
+    season: Annotated[Duration | None, Meta(description="The rhythm's length, such as 1w")] = None
+    open_after: Annotated[
+        WindowCount | None, Meta(description="Alarming windows in a row that open an incident")
+    ] = None
+    close_after: Annotated[
+        WindowCount | None, Meta(description="Quiet windows in a row that close an incident")
+    ] = None
+    expect_every: Annotated[
+        Duration | None,
+        Meta(description="The usual time between events; half as much again alarms"),
+    ] = None
+    expire_after: Annotated[
+        Duration | None, Meta(description="Forget a key that is idle for this long. Default never")
+    ] = None
+
+
+class KeyRule(KeySettings, kw_only=True):
+    """Settings for the keys that match a glob. The first matching rule applies."""
+
+    match: str
+
+
+class PipelineSettings(KeySettings, kw_only=True):
+    keys: list[KeyRule] = []
+    time: Annotated[list[str] | str, Meta(description="The field with a point's time")] = []
+    features: Annotated[list[str], Meta(description="A point's fields, or features' names")] = []
+    key: Annotated[str | None, Meta(description="The field with a point's key")] = None
+    window: Annotated[
+        Duration | None, Meta(description="A window's length; a bare number counts frames")
+    ] = None
+    timezone: Annotated[str, Meta(description="For windows, seasons and bare times")] = "UTC"
+    grace: Annotated[
+        Duration | None,
+        Meta(description="How long a window waits for stragglers. Default: a window, at most 1m"),
+    ] = None
+    max_ahead: Annotated[
+        Duration, Meta(description="Refuse times this far past both now and the key's latest")
+    ] = "32d"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.time, str):
+            self.time = [self.time]

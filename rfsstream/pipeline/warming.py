@@ -1,0 +1,20 @@
+"""Compiling a detector's kernels before the first real event needs them."""
+
+from typing import Any
+
+import numpy as np
+
+from rfsstream.detectors.contract import Batch, Detector
+from rfsstream.pipeline.limits import MAX_DIMENSIONS
+
+
+def compile_kernels(detector: Detector[Any]) -> None:
+    """Judge one made-up window of each kind. With Numba's cache filled, this only loads them."""
+    for kind in detector.kinds:
+        dimensions = range(2, MAX_DIMENSIONS + 1)
+        dimension = next((d for d in (*dimensions, 1) if not detector.refusal(kind, d)), None)
+        if dimension is None:
+            continue
+        values = np.frombuffer(np.ones(dimension).tobytes()).reshape(1, dimension)  # read-only
+        offsets, slots, one = np.array([0, 1]), np.array([0]), np.ones(1)
+        detector.observe(Batch(kind, values, offsets, slots, one > 0, one, one), [b""])

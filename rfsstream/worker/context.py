@@ -1,0 +1,33 @@
+"""What a worker's partitions share."""
+
+import asyncio
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rfsstream.config import Config
+from rfsstream.kafka.schemas import SchemaDecoder
+from rfsstream.kafka.topics import Topics
+from rfsstream.pipeline.rules import Rules
+from rfsstream.worker.horizon import UpstreamHorizon
+from rfsstream.worker.metrics import Metrics
+
+
+class Membership(NamedTuple):
+    generation: int
+    member: str
+
+
+@dataclass
+class Shared:
+    config: Config
+    rules: Rules
+    topics: Topics
+    counts: dict[str, int]  # of each topic's partitions
+    interval: float  # between checkpoints
+    metrics: Metrics
+    upstream: UpstreamHorizon
+    schemas: SchemaDecoder
+    membership: Membership = field(default=Membership(-1, ""))
+    owned: int = 1  # how many partitions share the memory budgets
+    settled: asyncio.Event = field(default_factory=asyncio.Event)  # clear during a rebalance
+    warned_of_misplacing: bool = False

@@ -1,0 +1,36 @@
+"""Fitting keys' models in a thread, while their partition goes on with other keys."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from rfsstream.pipeline.core import Pipeline
+from rfsstream.pipeline.outcome import Outcome
+
+_THREAD = ThreadPoolExecutor(1, thread_name_prefix="fit")
+_JOBS_AT_ONCE = 16  # each holds a key's history in memory
+_MAX_PARKED_EVENTS = 50_000  # of one key, since they are scored in one go
+
+
+class Fitting:
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
+        self._jobs: dict[str, Future[bytes]] = {}
+
+    def collect(self, now: float) -> list[Outcome]:
+        """Resume the keys whose fits are done, and start more."""
+        done = [key for key, job in self._jobs.items() if job.done()]
+        outcomes = [self._pipeline.resume(key, self._jobs.pop(key).result(), now) for key in done]
+        for key in self._pipeline.waiting:
+            if len(self._jobs) >= _JOBS_AT_ONCE:
+                break
+            if key not in self._jobs:
+                self._jobs[key] = _THREAD.submit(self._pipeline.fit_job(key))
+        return outcomes
+
+    @property
+    def is_swamped(self) -> bool:
+        """Whether input must wait for a fit."""
+        return max(self._pipeline.waiting.values(), default=0) > _MAX_PARKED_EVENTS
+
+    def cancel(self) -> None:
+        for job in self._jobs.values():
+            job.cancel()

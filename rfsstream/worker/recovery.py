@@ -1,0 +1,98 @@
+"""Bringing a partition's store up to the end of its changelog."""
+
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+
+from aiokafka.structs import TopicPartition
+
+from rfsstream.errors import StateError
+from rfsstream.kafka.fetching import Fetched, fetch
+from rfsstream.kafka.link import Link
+from rfsstream.kafka.topics import TOMBSTONE_SECONDS
+from rfsstream.pipeline.state import META, decode_value
+from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.store import Mark, PartitionStore
+
+log = logging.getLogger(__name__)
+
+# A changelog partition's first record: a random name that is never written again, so that
+# compaction keeps it first. It tells a copy of this log from a copy of an earlier namesake.
+LINEAGE = META + b"lineage"
+
+_FETCH_BYTES = 4 << 20
+_PROGRESS_SECONDS = 2.0
+
+
+async def read_log(
+    link: Link, part: TopicPartition, start: int, end: int, max_bytes: int = _FETCH_BYTES
+) -> AsyncIterator[Fetched]:
+    """The committed records from `start` to at least `end`."""
+    while start < end:
+        found = (await fetch(link, {part: start}, 0.5, max_bytes))[part]
+        if found.out_of_range:
+            raise StateError(f"{part.topic} lost records while partition {part.partition} was read")
+        start = found.position
+        yield found
+
+
+async def recover(
+    link: Link,
+    part: TopicPartition,
+    store: PartitionStore,
+    mark: Mark,
+    metrics: Metrics,
+    on_step: Callable[[], None],
+) -> Mark:
+    """Call only after fencing, so that the log's end holds still. The mark that is returned has
+    no lineage if the changelog is new."""
+    start, end = (
+        (await link.offsets([part], earliest=True))[part],
+        (await link.offsets([part]))[part],
+    )
+    lineage, began = await _lineage(link, part, start, end), time.time()
+    if mark.offset and (problem := _why_unusable(mark, lineage, end, began)):
+        log.warning("partition %d: rebuilding its state: %s", part.partition, problem)
+        mark = store.wipe()
+    mark = Mark(lineage, max(mark.offset, start), mark.time or began)
+    first, remaining, reported = mark.offset, 0, time.monotonic()
+    try:
+        async for found in read_log(link, part, first, end):
+            mark = Mark(lineage, found.position, mark.time)
+            store.apply([(r.key, r.value) for r in found.records if r.key], mark)
+            metrics.recovered.inc(len(found.records))
+            before, remaining = remaining, max(0, end - mark.offset)
+            metrics.recovery_remaining.inc(remaining - before)
+            if time.monotonic() - reported > _PROGRESS_SECONDS:
+                share, reported = (mark.offset - first) / (end - first), time.monotonic()
+                log.info("partition %d: recovering state, %.0f%%", part.partition, 100 * share)
+            if found.records:
+                on_step()
+    finally:
+        metrics.recovery_remaining.dec(remaining)
+    metrics.recovery_seconds.observe(seconds := time.time() - began)
+    if end - first > 1:  # a complete copy is still one commit marker short of the end
+        log.info(
+            "partition %d: recovered %d offsets in %.2f s", part.partition, end - first, seconds
+        )
+    return mark
+
+
+async def _lineage(link: Link, part: TopicPartition, start: int, end: int) -> str:
+    async for found in read_log(link, part, start, end, max_bytes=4096):
+        for record in found.records:
+            if record.key == LINEAGE and record.value:
+                return decode_value(LINEAGE, record.value, str)
+            raise StateError(
+                f"partition {part.partition} of {part.topic} has lost its first records, or is not "
+                "rfsstream's; its cleanup.policy must be compact. To start afresh, delete the topic"
+            )
+    return ""
+
+
+def _why_unusable(mark: Mark, lineage: str, end: int, now: float) -> str | None:
+    if mark.lineage != lineage or mark.offset > end:
+        return "the data directory holds a copy of another changelog"
+    if mark.offset < end - 1 and now - mark.time > TOMBSTONE_SECONDS / 2:
+        return "the data directory is so old that it may have missed deletions"
+    return None

@@ -1,0 +1,180 @@
+"""A worker's life: check, connect, join the group, watch, and stop."""
+
+import asyncio
+import fcntl
+import gc
+import logging
+import os
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, NoReturn
+
+import uvloop
+from aiokafka.errors import KafkaError
+from aiokafka.structs import TopicPartition
+
+from rfsstream.config import Config, make_rules
+from rfsstream.errors import RfsstreamError, SettingsError
+from rfsstream.kafka.link import Link, connect, is_passing
+from rfsstream.kafka.schemas import SchemaDecoder
+from rfsstream.kafka.security import broker_addresses, security_options
+from rfsstream.kafka.topics import Topics
+from rfsstream.logs import configure_logs
+from rfsstream.pipeline.timegrid import parse_duration
+from rfsstream.pipeline.warming import compile_kernels
+from rfsstream.worker import http
+from rfsstream.worker.app import Group
+from rfsstream.worker.context import Shared
+from rfsstream.worker.horizon import UpstreamHorizon
+from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.supervisor import Supervisor
+
+log = logging.getLogger(__name__)
+
+_WATCH_SECONDS = 0.2
+_KAFKA_CHECK_SECONDS = 1.0
+_KAFKA_ANSWER_SECONDS = 10.0
+
+
+def run_worker(config: Config) -> NoReturn:
+    """Run until SIGTERM or SIGINT (status 0), or until something cannot be mended (status 1)."""
+    configure_logs(config.log_format, config.log_level)
+    worker = Worker(config)  # wrong settings are raised from here
+    loop, status = uvloop.new_event_loop(), 1
+    asyncio.set_event_loop(loop)
+    try:
+        loop.run_until_complete(worker.run())
+        status = 0
+    except RfsstreamError as error:
+        log.error("%s", error)
+    except Exception:
+        log.exception("the worker failed")
+    sys.stderr.flush()
+    # Everything is committed or can be abandoned. Threads of Faust, or of a fit, would not stop.
+    os._exit(status)
+
+
+class Worker:
+    def __init__(self, config: Config) -> None:
+        self._config, self._rules, self._topics = config, make_rules(config), Topics(config)
+        self._interval = _seconds(config.checkpoint_interval, "checkpoint_interval", 0.001, 10)
+        self._session_timeout = _seconds(config.session_timeout, "session_timeout", 1, 300)
+        self._address = http.parse_address(config.http)
+        broker_addresses(config), security_options(config)  # each checks its settings
+        self._schemas = SchemaDecoder(config)
+        self._metrics = Metrics(self._rules)
+        self._metrics.ready.set_function(lambda: self._readiness() is None)
+        self._supervisor: Supervisor | None = None
+        self._group: Group | None = None
+
+    async def run(self) -> None:
+        work = asyncio.create_task(self._work())
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, work.cancel)
+        try:
+            with suppress(asyncio.CancelledError):
+                await work
+        finally:
+            if self._supervisor and self._group:
+                await self._supervisor.stop()
+                await asyncio.wait([asyncio.create_task(self._group.leave())], timeout=2)
+        log.info("stopped")
+
+    async def _work(self) -> None:
+        config, topics = self._config, self._topics
+        self._lock = _lock_directory(Path(config.data_dir))
+        port = http.serve(self._address, self._metrics.registry, self._health, self._readiness)
+        log.info("serving metrics and probes on %s:%d", self._address[0], port)
+        async with connect(config) as link:
+            counts = await topics.ensure(link, topics.all)
+        for policy in self._rules.policies:
+            await asyncio.to_thread(compile_kernels, policy.detector)
+        inputs = [TopicPartition(t, number) for t in topics.inputs for number in range(counts[t])]
+        upstream = UpstreamHorizon(config.name, inputs)
+        shared = Shared(
+            config,
+            self._rules,
+            topics,
+            counts,
+            self._interval,
+            self._metrics,
+            upstream,
+            self._schemas,
+        )
+        supervisor = Supervisor(shared, lambda number: group.store(number))
+        group = Group(config, topics, self._session_timeout, supervisor)
+        self._supervisor, self._group = supervisor, group
+        _tune_interpreter()
+        watchers = [self._watch(supervisor), self._watch_kafka(supervisor, group)]
+        await asyncio.gather(*watchers)
+
+    async def _watch(self, supervisor: Supervisor) -> None:
+        was_ready = False
+        while True:
+            supervisor.watch()
+            if (is_ready := supervisor.readiness() is None) and not was_ready:
+                log.info("ready")
+            was_ready = is_ready
+            await asyncio.sleep(_WATCH_SECONDS)
+
+    async def _watch_kafka(self, supervisor: Supervisor, group: Group) -> None:
+        await group.join()
+        while True:
+            try:
+                async with Link(self._config) as link:
+                    while True:
+                        await group.check()
+                        await self._check_topics(link)
+                        supervisor.note_kafka(answers=True)
+                        await asyncio.sleep(_KAFKA_CHECK_SECONDS)
+            except (KafkaError, OSError) as error:
+                if not is_passing(error):
+                    raise RfsstreamError(f"Kafka refused this worker: {error}") from error
+                supervisor.note_kafka(answers=False)
+            await asyncio.sleep(_KAFKA_CHECK_SECONDS)
+
+    async def _check_topics(self, link: Link) -> None:
+        async with asyncio.timeout(_KAFKA_ANSWER_SECONDS):
+            counts = await link.partition_counts(self._topics.all)
+        self._topics.check_aligned(counts)
+        if missing := [topic for topic in self._topics.all if topic not in counts]:
+            raise RfsstreamError(f"the topic {missing[0]} was deleted; a restart creates it again")
+
+    def _readiness(self) -> str | None:
+        return self._supervisor.readiness() if self._supervisor else "starting"
+
+    def _health(self) -> str | None:
+        return self._supervisor.health() if self._supervisor else None
+
+
+def _seconds(duration: str | float, setting: str, least: float, most: float) -> float:
+    if not least <= (seconds := parse_duration(duration, setting)) <= most:
+        raise SettingsError(f"{setting}: it must be between {least:g}s and {most:g}s")
+    return seconds
+
+
+def _lock_directory(path: Path) -> IO[bytes]:
+    """The lock lasts as long as the file stays open, and no longer than the process."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock = (path / "lock").open("wb")
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError as error:
+        raise RfsstreamError(
+            f"another worker is using the data directory {path}: give each its own --data-dir"
+        ) from error
+    except OSError as error:
+        raise RfsstreamError(
+            f"cannot write to the data directory {path}: {error.strerror}"
+        ) from error
+    return lock
+
+
+def _tune_interpreter() -> None:
+    # A batch makes many objects and no cycles, so frequent collections would find nothing.
+    gc.freeze()
+    gc.set_threshold(200_000, 20, 100)
+    # A fit in its thread must not hold up each of the loop's system calls for the usual 5 ms.
+    sys.setswitchinterval(0.001)

@@ -1,0 +1,207 @@
+"""One unbroken spell of owning a partition: fence, recover, then fetch, score and commit.
+
+A checkpoint is one Kafka transaction that holds the outputs, the changed state and the input
+offsets. RocksDB is written only after it commits, so it never holds what Kafka does not. Any error
+ends the session, and the next one starts from what Kafka has.
+"""
+
+import asyncio
+import logging
+import time
+import uuid
+from collections.abc import Callable, Sequence
+
+from aiokafka.structs import TopicPartition
+
+from rfsstream.kafka.fetching import Fetched, fetch
+from rfsstream.kafka.link import Link
+from rfsstream.kafka.transactions import NO_HEADERS, Outgoing, TransactionalWriter
+from rfsstream.pipeline.core import Pipeline
+from rfsstream.pipeline.ledger import Changes, Ledger
+from rfsstream.pipeline.state import encode_value
+from rfsstream.worker.checkpoint import Checkpoint
+from rfsstream.worker.context import Shared
+from rfsstream.worker.fitting import Fitting
+from rfsstream.worker.horizon import Horizon
+from rfsstream.worker.intake import Intake
+from rfsstream.worker.progress import PROGRESS, RECIPE, Progress, reposition, starting_positions
+from rfsstream.worker.recovery import LINEAGE, recover
+from rfsstream.worker.store import Mark, PartitionStore
+
+log = logging.getLogger(__name__)
+
+# Input read at a time, by a worker and by one partition. This is what bounds memory: nothing more
+# is fetched until the last has been committed.
+_WORKER_FETCH_BYTES = 24 << 20
+_FETCH_BYTES = (128 << 10, 3 << 20)
+_IDLE_WAIT = 0.25
+
+
+class Session:
+    def __init__(
+        self, shared: Shared, number: int, link: Link, store: PartitionStore, horizon: Horizon
+    ) -> None:
+        self._shared, self._number, self._link = shared, number, link
+        self._store, self._horizon = store, horizon
+        group, topics = shared.config.name, shared.topics
+        self._sources = [TopicPartition(topic, number) for topic in topics.sources]
+        self._changelog = TopicPartition(topics.changelog, number)
+        self._writer = TransactionalWriter(link, f"{group}-{number}", group)
+        self._next_round, self._is_idle, self._is_behind = 0.0, False, True
+
+    async def open(self, mark: Mark, on_step: Callable[[], None]) -> None:
+        shared, link, group = self._shared, self._link, self._shared.config.name
+        await link.partition_counts(shared.topics.all)
+        # A worker that was paused and replaced must not fence its successor.
+        await link.confirm_member(group, *shared.membership)
+        await self._writer.fence()
+        self._mark = await recover(
+            link, self._changelog, self._store, mark, shared.metrics, on_step
+        )
+        self._ledger = Ledger(self._store)
+        self.progress = self._ledger.get(PROGRESS, Progress) or Progress()
+        committed = await link.committed(group, self._sources)
+        self._committed = dict.fromkeys(self._sources, 0) | committed
+        self._positions = starting_positions(committed, self._sources, self.progress, time.time())
+        if not self._mark.lineage:
+            self._begin_changelog(had_input=any(committed.values()))
+        for policy in shared.rules.policies:
+            self._note(RECIPE + str(policy.layout).encode(), policy.recipe)
+        self._pipeline = Pipeline(shared.rules, self._ledger, fit_apart=True)
+        self._fitting = Fitting(self._pipeline)
+        partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
+        self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
+        await link.confirm_member(group, *shared.membership)
+
+    async def round(self) -> None:
+        """Fetch, process and commit once."""
+        fetched = await self._fetch()
+        values = (r.value for found in fetched.values() for r in found.records)
+        await self._shared.schemas.prepare(values)
+        checkpoint = self._process(fetched, time.time())
+        await self._commit(checkpoint)
+        self._horizon.note_taken(self._positions)
+        self._is_behind = False
+        for part, found in fetched.items():
+            lag = max(0, found.end - self._positions[part])
+            self._shared.metrics.lag.labels(*part).set(lag)
+            self._is_behind |= bool(lag and found.records)
+        self._is_idle = not checkpoint.timestamps and not self._pipeline.waiting
+
+    def close(self) -> None:
+        if fitting := getattr(self, "_fitting", None):
+            fitting.cancel()
+
+    async def _fetch(self) -> dict[TopicPartition, Fetched]:
+        shared, asked_at = self._shared, time.time()
+        if self._fitting.is_swamped:
+            await asyncio.sleep(shared.interval)
+            return {}
+        if self.progress.has_rekeyed:
+            asked_at = min(asked_at, await shared.upstream.time(self._link, asked_at))
+        size = min(max(_WORKER_FETCH_BYTES // shared.owned, _FETCH_BYTES[0]), _FETCH_BYTES[1])
+        # The broker does the pacing: it answers when the next round is due, or a fetch is full.
+        wait, enough = max(0.0, self._next_round - time.monotonic()), size
+        if self._is_behind:
+            wait = 0.0
+        elif self._is_idle and len(self._link.by_leader(self._sources)) == 1:
+            wait, enough = _IDLE_WAIT, 1
+        fetched = await fetch(self._link, self._positions, wait, size, enough)
+        self._next_round = time.monotonic() + shared.interval
+        for part, found in fetched.items():
+            if found.out_of_range:
+                found.position, skipped = await reposition(self._link, part, found.position)
+                shared.metrics.skipped.inc(skipped)
+        if not any(found.out_of_range for found in fetched.values()):
+            ends = {part: found.end for part, found in fetched.items()}
+            self._horizon.note_ends(asked_at, ends, time.time())
+        return fetched
+
+    def _process(self, fetched: dict[TopicPartition, Fetched], now: float) -> Checkpoint:
+        checkpoint = Checkpoint()
+        self._intake.absorb(self._pipeline.tick(self._horizon.time), checkpoint)
+        for part, found in fetched.items():
+            records = found.records
+            taken = self._intake.take(part.topic, records, now, checkpoint) if records else 0
+            self._positions[part] = (
+                records[taken].offset if taken < len(records) else found.position
+            )
+            self.progress.has_rekeyed |= taken > 0 and part.topic == self._shared.topics.rekeyed
+        for outcome in self._fitting.collect(now):
+            self._intake.absorb(outcome, checkpoint)
+        return checkpoint
+
+    async def _commit(self, checkpoint: Checkpoint) -> None:
+        moved = {p: at for p, at in self._positions.items() if at != self._committed[p]}
+        if not moved and not self._ledger.has_changes:
+            return
+        changes = self._take_changes(checkpoint)
+        outgoing = self._route(checkpoint, changes)
+        with self._shared.metrics.checkpoint_seconds.time():
+            await self._writer.begin(outgoing)
+            ends = await self._writer.produce(outgoing)
+            if moved:
+                await self._writer.add_offsets(moved)
+            await self._writer.commit()
+            self._mark = Mark(self._mark.lineage, ends[self._changelog], time.time())
+            self._store.apply(changes.items(), self._mark)
+        self._committed |= moved
+        self._report(checkpoint)
+
+    def _take_changes(self, checkpoint: Checkpoint) -> Changes:
+        progress, ledger = self.progress, self._ledger
+        progress.positions = {part.topic: at for part, at in self._positions.items()}
+        progress.time, progress.frames = time.time(), self._shared.rules.frames
+        progress.keys, ledger.key_growth = progress.keys + ledger.key_growth, 0
+        for alarm in checkpoint.outcome.alarms:
+            progress.open_incidents += (alarm.type == "opened") - (alarm.type == "resolved")
+        ledger.put(PROGRESS, progress)
+        return ledger.take_changes((self._shared.config.cache_mb << 20) // self._shared.owned)
+
+    def _route(
+        self, checkpoint: Checkpoint, changes: Changes
+    ) -> dict[TopicPartition, Sequence[Outgoing]]:
+        topics, counts = self._shared.topics, self._shared.counts
+        by_topic: dict[str, Sequence[Outgoing]] = {
+            topics.changelog: [(name, value, NO_HEADERS) for name, value in changes.items()],
+            topics.scores: checkpoint.scores(),
+            topics.alarms: checkpoint.alarms(),
+            topics.dead_letters: checkpoint.dead_letters,
+        }
+        outgoing = {
+            TopicPartition(topic, self._number % counts[topic]): records
+            for topic, records in by_topic.items()
+            if records
+        }
+        return outgoing | {
+            TopicPartition(topics.rekeyed, n): r for n, r in checkpoint.rekeyed.items()
+        }
+
+    def _report(self, checkpoint: Checkpoint) -> None:
+        shared = self._shared
+        shared.metrics.count(checkpoint, time.time())
+        if restarted := checkpoint.outcome.restarted:
+            log.warning(
+                "%d keys, such as %r, restart their warm-up: their detector has changed",
+                len(restarted),
+                restarted[0],
+            )
+        if checkpoint.misplaced and not shared.warned_of_misplacing:
+            shared.warned_of_misplacing = True
+            log.warning(
+                "a record is on another partition than murmur2 gives its key. That is harmless if "
+                "all of a key's producers agree; if not, the key is learned in halves. Set "
+                "partitioner=murmur2_random in librdkafka clients (confluent-kafka, kcat)"
+            )
+
+    def _begin_changelog(self, had_input: bool) -> None:
+        if had_input:
+            log.warning(
+                "partition %d: its changelog is empty, so its keys start afresh", self._number
+            )
+        self._mark.lineage = uuid.uuid4().hex
+        self._ledger.put(LINEAGE, self._mark.lineage)
+
+    def _note(self, name: bytes, value: object) -> None:
+        if self._store.get(name) != encode_value(value):
+            self._ledger.put(name, value)

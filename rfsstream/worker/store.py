@@ -1,0 +1,127 @@
+"""One partition's copy of the changelog, in RocksDB."""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import msgspec
+import rocksdict
+
+from rfsstream.errors import RfsstreamError, StateError
+from rfsstream.pipeline.state import decode_value, encode_value
+
+_MARK = b"\0mark"  # sorts before every entry, and is never in the changelog
+_BLOCK_CACHE = rocksdict.Cache(64 << 20)  # shared by all partitions
+_WRITE_BUFFER_BYTES = 8 << 20
+
+
+class DamagedStoreError(Exception):
+    """RocksDB cannot read its own files. The changelog can rebuild them."""
+
+
+class Mark(msgspec.Struct, array_like=True):
+    """How far the copy has come."""
+
+    lineage: str = ""  # which changelog it is a copy of
+    offset: int = 0  # the first that it does not hold
+    time: float = 0.0  # when it was last known to be complete
+
+
+def _options() -> rocksdict.Options:
+    options = rocksdict.Options(raw_mode=True)
+    options.create_if_missing(True)
+    options.set_write_buffer_size(_WRITE_BUFFER_BYTES)
+    options.set_max_write_buffer_number(2)
+    options.set_max_open_files(256)
+    options.set_keep_log_file_num(2)
+    options.set_compression_type(rocksdict.DBCompressionType.lz4())
+    # Universal compaction rewrites the least, and most of the work here is writing.
+    options.set_compaction_style(rocksdict.DBCompactionStyle.universal())
+    table = rocksdict.BlockBasedOptions()
+    table.set_block_cache(_BLOCK_CACHE)
+    table.set_block_size(16 << 10)
+    table.set_bloom_filter(10, block_based=False)
+    options.set_block_based_table_factory(table)
+    return options
+
+
+class PartitionStore:
+    """There is no write-ahead log, since the changelog is one. A crash leaves the copy as it was
+    after some earlier `apply`, and its mark says which."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._write_options = rocksdict.WriteOptions()
+        self._write_options.disable_wal = True
+        self.db: rocksdict.Rdict
+
+    def open(self) -> Mark:
+        with self._errors(opening=True):
+            self._path.mkdir(parents=True, exist_ok=True)
+            self.db = rocksdict.Rdict(str(self._path), _options())
+            data = self.db.get(_MARK)
+        try:
+            return Mark() if data is None else decode_value(_MARK, data, Mark)
+        except StateError as error:
+            raise DamagedStoreError(str(error)) from error
+
+    def get(self, name: bytes) -> bytes | None:
+        try:
+            return self.db.get(name)  # type: ignore[no-any-return]
+        except Exception as error:  # rocksdict raises nothing more specific
+            raise self._translate(error) from error
+
+    def names(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        if start >= stop:
+            return []
+        options, names = rocksdict.ReadOptions(), []
+        options.set_iterate_upper_bound(stop)
+        with self._errors():
+            cursor = self.db.iter(options)
+            cursor.seek(start)
+            while cursor.valid() and len(names) < limit and (name := cursor.key()) < stop:
+                names.append(name)
+                cursor.next()
+            cursor.status()
+        return names
+
+    def apply(self, changes: Iterable[tuple[bytes, bytes | None]], mark: Mark) -> None:
+        """Write the changes and the mark: all of them, or none."""
+        batch = rocksdict.WriteBatch(raw_mode=True)
+        for name, value in changes:
+            if value is None:
+                batch.delete(name)
+            else:
+                batch.put(name, value)
+        batch.put(_MARK, encode_value(mark))
+        with self._errors():
+            self.db.write(batch, self._write_options)
+
+    def close(self) -> None:
+        """Flush and release the files. A failure only makes the next recovery longer."""
+        with suppress(Exception):
+            self.db.close()
+
+    def wipe(self) -> Mark:
+        self.close()
+        with self._errors():
+            shutil.rmtree(self._path) if self._path.is_dir() else self._path.unlink(missing_ok=True)
+        return self.open()
+
+    @contextmanager
+    def _errors(self, opening: bool = False) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            raise self._translate(error, opening) from error
+
+    def _translate(self, error: Exception, opening: bool = False) -> Exception:
+        text = str(error)
+        is_disk = any(sign in text for sign in ("No space", "Read-only", "denied", "quota"))
+        if not is_disk and (opening or "Corruption" in text or "No such file" in text):
+            return DamagedStoreError(text)
+        return RfsstreamError(
+            f"cannot use the data directory {self._path.parent}: {text}. Free or mend its disk, or "
+            "give another --data-dir; nothing is lost, since state is rebuilt from Kafka"
+        )

@@ -1,0 +1,113 @@
+"""The worker's partitions as a whole: assignment, readiness and health."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+from rfsstream.worker.context import Membership, Shared
+from rfsstream.worker.partition import Partition
+from rfsstream.worker.progress import Progress
+from rfsstream.worker.store import PartitionStore
+
+log = logging.getLogger(__name__)
+
+_CHECKPOINT_PATIENCE = 5.0  # what a rebalance or a shutdown waits for a checkpoint under way
+_LOOP_STALL_SECONDS = 30.0
+_STEP_STALL_SECONDS = 90.0  # several requests' timeouts
+_NO_SCORING_SECONDS = 300.0  # failing, or out of the group, though Kafka answers
+
+
+class Supervisor:
+    """Its probes and gauges are read from the HTTP thread."""
+
+    def __init__(self, shared: Shared, store_for: Callable[[int], PartitionStore]) -> None:
+        self._shared, self._store_for = shared, store_for
+        self._partitions: dict[int, Partition] = {}
+        self._is_stopping = False
+        self._pulse = self._last_well = time.time()
+        self._kafka_answers = True
+        metrics = shared.metrics
+        metrics.keys.set_function(lambda: sum(p.keys for p in self._progress()))
+        metrics.open_incidents.set_function(lambda: sum(p.open_incidents for p in self._progress()))
+        metrics.partitions.labels("running").set_function(lambda: len(self._progress()))
+        metrics.partitions.labels("recovering").set_function(
+            lambda: len(self._partitions) - len(self._progress())
+        )
+        metrics.progress.set_function(
+            lambda: min((p.last_round for p in self._partitions.values()), default=self._pulse)
+        )
+
+    async def hold(self) -> None:
+        self._shared.settled.clear()
+        partitions = self._partitions.values()
+        await asyncio.gather(*(p.finish_round(_CHECKPOINT_PATIENCE) for p in partitions))
+
+    async def assign(self, partitions: set[int], membership: Membership) -> None:
+        """Partitions that stay keep their session. If another worker had one in between, its next
+        commit is fenced, and it recovers then."""
+        if self._is_stopping:
+            return
+        await self._keep_only(partitions)
+        self._shared.membership, self._shared.owned = membership, max(1, len(partitions))
+        self._partitions = {
+            number: self._partitions.get(number)
+            or Partition(self._shared, number, self._store_for(number))
+            for number in sorted(partitions)
+        }
+        for partition in self._partitions.values():
+            partition.last_step = time.time()  # waiting for the group was no stall
+        self._shared.settled.set()
+        log.info("assigned partitions %s", sorted(partitions))
+
+    async def stop(self) -> None:
+        self._is_stopping = True
+        await self.hold()
+        await self._keep_only(set())
+
+    def watch(self) -> None:
+        """Call often. Raises what has ended a partition."""
+        self._pulse = now = time.time()
+        for partition in self._partitions.values():
+            if partition.task.done():
+                partition.task.result()
+        is_recovering = any(
+            now - p.last_recovered < _LOOP_STALL_SECONDS for p in self._partitions.values()
+        )
+        if not self._kafka_answers or is_recovering or self.readiness() is None:
+            self._last_well = now
+
+    def note_kafka(self, answers: bool) -> None:
+        if answers != self._kafka_answers:
+            log.warning(
+                "Kafka answers again" if answers else "Kafka does not answer: waiting for it"
+            )
+        self._kafka_answers = answers
+
+    def readiness(self) -> str | None:
+        if not self._kafka_answers:
+            return "Kafka does not answer"
+        if not self._shared.settled.is_set():
+            return "stopping" if self._is_stopping else "joining the group"
+        waiting = [number for number, p in self._partitions.items() if p.session is None]
+        return f"recovering partitions {waiting}" if waiting else self.health()
+
+    def health(self) -> str | None:
+        """A restart would not bring Kafka back, so its absence is no fault of the worker's."""
+        now = time.time()
+        if now - self._pulse > _LOOP_STALL_SECONDS:
+            return f"the loop has not turned for {now - self._pulse:.0f} s"
+        if now - self._last_well > _NO_SCORING_SECONDS:
+            return f"not scoring for {now - self._last_well:.0f} s, though Kafka answers"
+        for number, partition in self._partitions.items() if self._shared.settled.is_set() else ():
+            if now - partition.last_step > _STEP_STALL_SECONDS:
+                return f"partition {number} has not moved for {now - partition.last_step:.0f} s"
+        return None
+
+    async def _keep_only(self, numbers: set[int]) -> None:
+        lost = [p for number, p in self._partitions.items() if number not in numbers]
+        self._partitions = {n: p for n, p in self._partitions.items() if n in numbers}
+        await asyncio.gather(*(partition.stop() for partition in lost))
+
+    def _progress(self) -> list[Progress]:
+        return [s.progress for p in self._partitions.values() if (s := p.session)]

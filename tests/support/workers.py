@@ -1,0 +1,125 @@
+"""Running the program, and its workers, as a user would."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+
+from prometheus_client.parser import text_string_to_metric_families
+
+PROGRAM = [sys.executable, "-m", "rfsstream"]
+_LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def run(*arguments, input=None, env=None, status=0, timeout=240):
+    """Run `rfsstream ARGUMENTS`, and check its exit status."""
+    done = subprocess.run(
+        [*PROGRAM, *map(str, arguments)],
+        input=input,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, what, timeout=120):
+    """Return the condition's first true value. `what` may be a function, for a late message."""
+    deadline = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out: {what() if callable(what) else what}"
+        time.sleep(0.05)
+    return result
+
+
+class Worker:
+    """A worker process, with its data and its log under `directory`. It can be started again."""
+
+    def __init__(self, broker, name, directory, *flags, env=None, program=PROGRAM):
+        directory.mkdir(parents=True, exist_ok=True)
+        self.data_dir, self._log = directory / "data", directory / "worker.log"
+        self.address = f"127.0.0.1:{free_port()}"
+        self.command = [*program, "worker", "--broker", broker, "--name", name]
+        self.command += ["--data-dir", str(self.data_dir), "--http", self.address, *map(str, flags)]
+        self.env = {"RFSSTREAM_SESSION_TIMEOUT": "3s"} | (env or {})
+        self.process = None
+
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.kill()
+            raise
+
+    def __exit__(self, *_):
+        self.process.send_signal(signal.SIGCONT)
+        self.process.terminate()
+        try:
+            self.process.wait(15)
+        finally:
+            self.kill()
+
+    def start(self, ready=True):
+        with self._log.open("ab") as log:
+            self.process = subprocess.Popen(self.command, stderr=log, env=os.environ | self.env)
+        if ready:
+            self.wait_ready()
+        return self
+
+    def wait_ready(self):
+        def is_ready():
+            assert self.process.poll() is None, f"the worker exited:\n{self.log}"
+            return self.get("/readyz")[0] == 200
+
+        wait_until(is_ready, lambda: f"the worker is not ready:\n{self.log}", timeout=240)
+
+    def stop(self):
+        """SIGTERM must end it, with status 0, within 10 s."""
+        self.process.terminate()
+        assert self.process.wait(10) == 0, self.log
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def get(self, path):
+        """The status and the body; status 0 if nothing answers."""
+        try:
+            with _LOCAL.open(f"http://{self.address}{path}", timeout=5) as response:
+                return response.status, response.read().decode()
+        except urllib.error.HTTPError as error:
+            return error.code, error.read().decode()
+        except OSError:
+            return 0, ""
+
+    def metric(self, name, **labels):
+        """The sum of the samples that have these labels, or None if there are none."""
+        values = [
+            sample.value
+            for family in text_string_to_metric_families(self.get("/metrics")[1])
+            for sample in family.samples
+            if sample.name == name and labels.items() <= sample.labels.items()
+        ]
+        return sum(values) if values else None
