@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from rfsstream.cli.broker import broker
+from rfsstream.cli.demo import compile_detectors, demo
 from rfsstream.cli.fit import fit
 from rfsstream.cli.operate import alarms, feedback, inspect, send, worker
 from rfsstream.cli.options import expand_options
@@ -21,9 +22,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (score, fit, worker, send, alarms, feedback, inspect):
+for command in (demo, score, fit, worker, send, alarms, feedback, inspect):
     app.command()(expand_options(command))
 app.command()(broker)
+app.command("compile")(compile_detectors)
 app.command()(study)
 
 
