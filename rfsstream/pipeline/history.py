@@ -21,7 +21,7 @@ _KEYS_LISTED = 20
 
 @dataclass
 class History:
-    """In-control windows, for the detector of `policy`. `now` bounds the times that are believed."""
+    """In-control windows for the detector of `policy`. Times far past `now` are refused."""
 
     rules: Rules
     policy: Policy
