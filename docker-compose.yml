@@ -61,7 +61,6 @@ services:
       RFSSTREAM_BROKER: kafka:19092
       RFSSTREAM_DATA_DIR: /data
       RFSSTREAM_HTTP: 0.0.0.0:6066
-      RFSSTREAM_PARTITIONS: "6"
       RFSSTREAM_LOG_FORMAT: json
     # Unnamed, so that each worker gets its own. It is only a cache of the changelog in Kafka.
     volumes: [/data]

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 from grafana_foundation_sdk.builders import bargauge, common, dashboard, prometheus, timeseries
@@ -55,7 +56,7 @@ def lines(title: str, description: str, unit: str, series: dict[str, str]) -> ti
     """A chart over time. `series` maps each legend to its query."""
     legend = common.VizLegendOptions().show_legend(True).placement(LegendPlacement.BOTTOM)
     panel = timeseries.Panel().unit(unit).min(0).legend(legend.display_mode(LegendDisplayMode.LIST))
-    for letter, (name, query) in zip("ABCD", series.items(), strict=False):
+    for letter, (name, query) in zip(ascii_uppercase, series.items(), strict=False):
         target = prometheus.Dataquery().ref_id(letter).expr(query).legend_format(name)
         panel.with_target(target.range())
     return _described(panel, title, description)
@@ -123,7 +124,7 @@ def detection() -> list[Any]:
         .span(12),
         bars(
             "Most anomalous keys",
-            "The lowest recent p-values, as -log10 p: 6 is one in a million.",
+            "The lowest alarming p-values of the last 5 minutes, as -log10 p: 6 is one in a million.",
             prometheus.Dataquery().expr(top_keys).legend_format("{{key}}"),
             VizOrientation.HORIZONTAL,
         )
@@ -168,9 +169,12 @@ def operations() -> list[Any]:
     return [
         lines(
             "Throughput",
-            "Events a second.",
+            "Events a second, and single points gathered into windows.",
             "cps",
-            {"{{status}}": rate("rfsstream_events_total", by="status")},
+            {
+                "{{status}}": rate("rfsstream_events_total", by="status"),
+                "points": rate("rfsstream_points_total"),
+            },
         ),
         lines(
             "Lag",
@@ -225,10 +229,11 @@ def operations() -> list[Any]:
         ),
         lines(
             "Irregular events",
-            "Late events, keys on the wrong partition, and keys that began learning again.",
+            "Late or repeated events, keys on the wrong partition, and keys that began again.",
             "cpm",
             {
                 "late": f"60 * {rate('rfsstream_late_events_total')}",
+                "repeated": f"60 * {rate('rfsstream_duplicate_events_total')}",
                 "misplaced": f"60 * {rate('rfsstream_misplaced_records_total')}",
                 "key restarts": f"60 * {rate('rfsstream_key_restarts_total')}",
             },

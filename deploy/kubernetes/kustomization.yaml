@@ -10,6 +10,4 @@ configMapGenerator:
   - name: rfsstream
     literals:
       - RFSSTREAM_BROKER=kafka:9092
-      - RFSSTREAM_NAME=rfsstream
-      - RFSSTREAM_PARTITIONS=6
       - RFSSTREAM_LOG_FORMAT=json

@@ -15,7 +15,7 @@ spec:
       labels: {app.kubernetes.io/name: rfsstream}
     spec:
       automountServiceAccountToken: false
-      # Service links would add RFSSTREAM_PORT and the like, which look like settings.
+      # A service named rfsstream-broker, say, would add variables that look like settings.
       enableServiceLinks: false
       terminationGracePeriodSeconds: 60
       securityContext:

@@ -88,3 +88,15 @@ groups:
         annotations:
           summary: "Records are being refused: {{ $labels.reason }}."
           runbook_url: docs/metrics.md#rfsstreamdeadletters
+
+      # A worker skips as it starts, often before its first scrape: increase() would not see that.
+      - alert: RfsstreamInputSkipped
+        expr: |
+          group by (job) (
+            rfsstream_skipped_offsets_total > 0
+            unless rfsstream_skipped_offsets_total == rfsstream_skipped_offsets_total offset 1h
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: Kafka deleted records before the workers had read them.
+          runbook_url: docs/metrics.md#rfsstreaminputskipped

@@ -3,6 +3,7 @@ rule_files:
   - ../../deploy/prometheus/recording.yml
   - ../../deploy/prometheus/alerts.yml
 evaluation_interval: 1m
+group_eval_order: [rfsstream-recording, rfsstream-detection, rfsstream-operations]
 
 tests:
   - name: the recorded figures match the arithmetic
@@ -206,3 +207,21 @@ tests:
               summary: "Records are being refused: too_large."
               runbook_url: docs/metrics.md#rfsstreamdeadletters
       - {alertname: RfsstreamDeadLetters, eval_time: 30m, exp_alerts: []}
+
+  - name: input that was deleted unread is reported
+    interval: 1m
+    input_series:
+      - {series: 'rfsstream_skipped_offsets_total{job="behind"}', values: 0 0 500x120}
+      - {series: 'rfsstream_skipped_offsets_total{job="healthy"}', values: 0x7}
+      # It skipped on starting, before it was first scraped.
+      - {series: 'rfsstream_skipped_offsets_total{job="restarted"}', values: _ _ 500x120}
+    alert_rule_test:
+      - alertname: RfsstreamInputSkipped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {job: behind, severity: critical}
+            exp_annotations: &skipped
+              summary: Kafka deleted records before the workers had read them.
+              runbook_url: docs/metrics.md#rfsstreaminputskipped
+          - {exp_labels: {job: restarted, severity: critical}, exp_annotations: *skipped}
+      - {alertname: RfsstreamInputSkipped, eval_time: 2h, exp_alerts: []}
