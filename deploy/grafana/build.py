@@ -124,7 +124,7 @@ def detection() -> list[Any]:
         .span(12),
         bars(
             "Most anomalous keys",
-            "The lowest alarming p-values of the last 5 minutes, as -log10 p: 6 is one in a million.",
+            "The strongest alarms of the last 5 minutes, as -log10 p: 6 is one in a million.",
             prometheus.Dataquery().expr(top_keys).legend_format("{{key}}"),
             VizOrientation.HORIZONTAL,
         )
