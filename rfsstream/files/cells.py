@@ -16,6 +16,8 @@ from rfsstream.stats.arrays import Bools, Ints
 MISSING = ["", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "nil", "\\n"]
 _DATUM = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’+\-TZEe]*\)?")
 
+FIRST_COLUMN = "<first>"
+
 Row = tuple[int, list[str]]  # a line number, and the fields on it
 
 
@@ -82,6 +84,8 @@ def find_columns(
     """The position of each column that the layout names."""
     header = [title.strip() for title in header]
     found = {column: _find_column(name, column, header, width) for column in layout.columns}
+    if not layout.time:
+        found[FIRST_COLUMN] = 0  # with no time to give it away, a row of totals shows only here
     titles = dict(enumerate(header))
     tally.features = tuple(
         (titles.get(found[column]) or f"column {column}") if column.isdecimal() else column

@@ -115,9 +115,10 @@ def _split(
         reader = csv.reader(remaining, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             for fields in reader:
-                if not _IS_BLANK(lines[start]):
+                end = offset + reader.line_num
+                if end > start + 1 or not _IS_BLANK(lines[start]):
                     yield first_line + start, fields
-                start = offset + reader.line_num
+                start = end
         except csv.Error:
             end = offset + reader.line_num
             if unfinished is not None and end == len(lines) and end - start < _MAX_RECORD_LINES:

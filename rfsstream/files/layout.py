@@ -68,6 +68,8 @@ class Layout:
             raise SettingsError("give --features (a point a row) or --counts (a window a row)")
         if len(self.values) > MAX_DIMENSIONS:
             raise SettingsError(f"give at most {MAX_DIMENSIONS} features or series of counts")
+        for condition in self.where:
+            Condition.parse(condition)
         _check_choice("--date-order", self.date_order, DATE_ORDERS)
         _check_choice("--decimal", self.decimal, DECIMAL_MARKS)
         if "%" not in (self.time_format or ""):

@@ -50,13 +50,15 @@ def read_records(name: str, blocks: Iterator[str]) -> Iterator[list[Record]]:
     opening = _OPENS_JSON.search(head)
     assert opening
     start = opening.start(1)
-    first, _, rest = head[start:].partition("\n")
-    if first.startswith("{"):
-        value = parse(first.rstrip(", \t").encode())
-        # A broken first line is not the start of an indented object if another record follows.
-        broken = value is None and (rest.startswith("{") and not first.rstrip().endswith("["))
-        if broken or (value is not None and _wrapped(value) is None):
-            return _lines(chain([head], blocks))
+    first = head[start:].partition("\n")[0].rstrip()
+    row = first.removesuffix(",")
+    if _is_row(row) and (value := parse(row.encode())) is not None and _wrapped(value) is None:
+        return _lines(chain([head], blocks))
+    # A whole record at the margin makes it JSON Lines, even after a first line that is broken.
+    head += next(blocks, "")
+    second = head[start + len(first) :].lstrip(" \t").lstrip("\n").partition("\n")[0]
+    if _is_row(second) and not first.endswith(("[", "},")):
+        return _lines(chain([head], blocks))
     return _document(name, chain(["\n" * head.count("\n", 0, start), head[start:]], blocks))
 
 
@@ -107,6 +109,10 @@ def _key(data: bytes, field: str | None) -> str | None:
         return None
     key = flatten({name: item for name, item in value.items() if name not in _PATTERN_FIELDS})
     return None if (found := key.get(field or "")) is None else str(found)
+
+
+def _is_row(line: str) -> bool:
+    return line.startswith("{") and line.rstrip().endswith("}")
 
 
 def _is_event(value: Any) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rfsstream.errors import SettingsError
 from rfsstream.files import limits
-from rfsstream.files.cells import MISSING, Cells, as_text, is_true
+from rfsstream.files.cells import FIRST_COLUMN, MISSING, Cells, as_text, is_true
 from rfsstream.files.layout import Condition, Layout
 from rfsstream.files.numbers import NumberReader, as_floats
 from rfsstream.files.rows import LABELS, Rows
@@ -26,6 +26,7 @@ _NORMAL = ("normal", "0", "0.0", "false", "no", "ok")
 _ANOMALOUS = ("anomalous", "1", "1.0", "true", "yes", "anomaly", "abnormal", "outlier")
 _LABEL_CODES = dict.fromkeys(_NORMAL, LABELS.index("normal"))
 _LABEL_CODES |= dict.fromkeys(_ANOMALOUS, LABELS.index("anomalous"))
+_TOTAL = r"(?i)^((grand |sub-?)?totals?|sum|summe|gesamt):?$"
 _COMPARE = {
     "=": operator.eq,
     "!=": operator.ne,
@@ -171,17 +172,21 @@ class _File:
             times = self._time.times(column)
             problem = "the time cannot be read (--time-format takes a pattern)"
             refuse(np.isnan(times), "bad_time", problem, column)
-        values = np.empty((len(usable), len(self._layout.values)))
-        for i, (name, title) in enumerate(
-            zip(self._layout.values, self._tally.features, strict=True)
-        ):
-            column = cells.columns[name]
-            values[:, i] = self._numbers[name].numbers(column)
-            bad = ~(np.abs(values[:, i]) <= MAX_MAGNITUDE)
-            if bad.any():
-                missing = is_true(as_text(column).str.to_lowercase().is_in(MISSING))
-                refuse(missing, "missing_value", f"{title} has no value")
-                refuse(bad, "bad_value", f"{title} is not a usable number", column)
+        else:
+            column = as_text(cells.columns[FIRST_COLUMN])
+            refuse(is_true(column.str.contains(_TOTAL)), "total_row", "a row of totals", column)
+        names = self._layout.values
+        values = np.column_stack([self._numbers[n].numbers(cells.columns[n]) for n in names])
+        bad = ~(np.abs(values) <= MAX_MAGNITUDE)
+        faulty = {i: as_text(cells.columns[names[i]]) for i in np.flatnonzero(bad.any(axis=0))}
+        missing = {i: is_true(text.str.to_lowercase().is_in(MISSING)) for i, text in faulty.items()}
+        if titles := [self._tally.features[i] for i in faulty if (missing[i] & usable).any()]:
+            rows = np.any(list(missing.values()), axis=0)
+            refuse(rows, "missing_value", f"no value for {' or '.join(titles)}")
+        for i, text in faulty.items():
+            refuse(
+                bad[:, i], "bad_value", f"{self._tally.features[i]} is not a usable number", text
+            )
         if self._layout.key:
             too_long = as_text(cells.columns[self._layout.key]).str.len_bytes() > MAX_KEY_BYTES
             refuse(is_true(too_long), "bad_key", f"the key has over {MAX_KEY_BYTES} bytes")

@@ -1,0 +1,204 @@
+"""The report in headless Chromium, and the bounds on what it keeps."""
+
+import json
+import re
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from rfsstream.errors import RfsstreamError
+from rfsstream.pipeline.events import Event
+from rfsstream.pipeline.messages import Alarm, Check, Score
+from rfsstream.report import Report, page
+from rfsstream.report.history import Allowance
+from tests.support.tools import require_tool
+
+MIDNIGHT_IN_TOKYO = datetime(2026, 1, 1, tzinfo=ZoneInfo("Asia/Tokyo")).timestamp()
+QUIET_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+
+
+def new_report(title="January", features=("width", "height")):
+    return Report(title, ZoneInfo("Asia/Tokyo"), lambda key: 0.01, features)
+
+
+def add_days(report, key, days, alarms=(), kind="points", shape=(10, 2), dated=True):
+    """Two days of warm-up, then p-values spread evenly, except on the days in `alarms`."""
+    values = np.random.default_rng(1).uniform(size=shape)
+    events, scores, messages = [], [], []
+    for day in range(days):
+        time = MIDNIGHT_IN_TOKYO + day * 86400 if dated else None
+        p_value = None if day < 2 else 1e-4 / day if day in alarms else (day % 20 + 0.5) / 20
+        alarm = day in alarms
+        checks = {} if day < 2 else {"count": Check(0.5, 10, 10.0, 5, 17)}
+        status = "warming_up" if day < 2 else "scored"
+        stamp = time and datetime.fromtimestamp(time, UTC)
+        score = Score(1, str(day), key, stamp, "test", status, 10, 1.0, p_value, alarm, checks)
+        events.append(Event.of(key, str(day), time, kind, values + 5 * alarm))
+        scores.append(score)
+        if alarm or day - 1 in alarms:
+            step = "ongoing" if alarm and day - 1 in alarms else "opened" if alarm else "resolved"
+            incident = f"{key}{day}" if step == "opened" else messages[-1].incident
+            fields = {"type": step, "incident": incident, "cause": "location"}
+            fields |= {"summary": f"{key} moved", "reason": None if alarm else "recovered"}
+            messages.append(Alarm(**msgspec.structs.asdict(score), **fields))
+    report.add(events, scores, messages)
+
+
+def written_data(report, folder):
+    report.write(folder / "report.html")
+    html = (folder / "report.html").read_text("utf-8")
+    return json.loads(re.search(r'application/json">(.*?)</script>', html)[1])
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = require_tool("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET_FLAGS)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Opens a report offline. Any error, or request for anything else, fails the test."""
+    tab = browser.new_page(offline=True, timezone_id="America/Los_Angeles")
+    faults, requests = [], []
+    tab.on("pageerror", lambda error: faults.append(error))
+    tab.on("console", lambda message: faults.append(message.text))
+    tab.on("request", lambda request: requests.append(request.url))
+    path = tmp_path / "report.html"
+
+    def open_report(report):
+        report.write(path)
+        tab.goto(path.as_uri())
+        return tab
+
+    yield open_report
+    assert "NaN" not in tab.inner_html("main")
+    tab.close()
+    assert (faults, requests) == ([], [path.as_uri()])
+
+
+def test_a_key_has_all_its_charts(show):
+    report = new_report()
+    add_days(report, "gate", 62, alarms={10, 11, 40})
+    tab = show(report)
+    expect(tab.locator("#span")).to_have_text("1 Jan 2026 to 3 Mar 2026 (Asia/Tokyo)")
+    expect(tab.locator("#totals dd")).to_have_text(["62", "1", "2", "5%"])
+    counts = {"#control .alarm": 3, "#control .limit": 1, "#counts .band": 1, "#pattern .odd": 10}
+    for selector, count in (counts | {"#histogram .bar": 20}).items():
+        expect(tab.locator(selector)).to_have_count(count)
+    assert tab.locator("#pattern .normal").count() > 100
+    limit = float(tab.get_attribute("#control .limit", "y1"))
+    for style, above in (("alarm", True), ("dot", False)):
+        heights = tab.eval_on_selector_all(
+            f"#control .{style}", "d => d.map(e => e.cy.baseVal.value)"
+        )
+        assert {height < limit for height in heights} == {above}
+
+    dates = ["10 Feb 2026", "11 Jan 2026 to 12 Jan 2026"]
+    expect(tab.locator("#incidents strong")).to_have_text(dates)
+    tab.get_by_text(dates[1]).click()
+    expect(tab.locator("#pattern-note")).to_contain_text("12 Jan 2026 in red")
+
+
+def test_hovering_describes_and_dragging_zooms(show):
+    report = new_report()
+    add_days(report, "gate", 62, alarms={10, 50})
+    tab = show(report)
+    box = tab.locator("#control .alarm").first.bounding_box()
+    tab.mouse.move(box["x"] + box["width"] / 2, box["y"])
+    expect(tab.locator("#tip")).to_contain_text(
+        "11 Jan 2026\np = 1.0e-5, alarm\ncount 10, expected 5"
+    )
+    tab.mouse.down()
+    tab.mouse.move(box["x"] + 200, box["y"])
+    tab.mouse.up()
+    expect(tab.locator("#control .alarm")).to_have_count(1)
+    tab.click("#unzoom")
+    expect(tab.locator("#control .alarm")).to_have_count(2)
+
+
+def test_users_text_stays_text(show):
+    names = ["<b>x</b>", "</script><!--<b>", "$data \u2028'\"&amp;"]
+    report = new_report("<b>title</b> $script", ["<b>f</b>", "g"])
+    for name in names:
+        add_days(report, name, 8, alarms={5})
+    tab = show(report)
+    assert tab.locator("#keys strong").all_text_contents() == names
+    expect(tab.locator("h1")).to_have_text("<b>title</b> $script")
+    expect(tab.locator("#key")).to_have_text("<b>x</b>")
+    expect(tab.locator("#incidents .summary")).to_have_text("<b>x</b> moved")
+    expect(tab.locator("#pattern")).to_contain_text("<b>f</b>")
+    expect(tab.locator("b")).to_have_count(0)
+
+
+def test_a_thousand_keys_can_be_searched(show):
+    report = new_report()
+    for number in range(1000):
+        add_days(report, f"gate-{number}", 8, alarms={5} if number == 700 else ())
+    tab = show(report)
+    expect(tab.locator("#key")).to_have_text("gate-700")
+    expect(tab.locator("#keys button")).to_have_count(100)
+    tab.click("#more")
+    expect(tab.locator("#keys button")).to_have_count(200)
+    tab.fill("#search", "E-999")
+    tab.click("#keys button")
+    expect(tab.locator("#key")).to_have_text("gate-999")
+    expect(tab.locator("#incidents-note")).to_have_text("None for this key.")
+
+
+def test_every_kind_of_window_is_drawn(show):
+    report = new_report()
+    add_days(report, "one feature", 8, {5}, shape=(10, 1), dated=False)
+    add_days(report, "many features", 8, {5}, shape=(10, 5))
+    add_days(report, "counts", 8, {5}, "counts", shape=3)
+    add_days(report, "density", 8, {5}, "density", shape=5000)
+    add_days(report, "no points", 8, {5}, shape=(0, 2))
+    add_days(report, "young", 1)
+    tab = show(report)
+    for number, marks in enumerate([10, 10, 1, 1, 0, 0]):
+        tab.locator("#keys button").nth(number).click()
+        expect(tab.locator("#pattern .odd, #pattern .alarm-line")).to_have_count(marks)
+    tab.locator("#keys button").nth(1).click()
+    tab.select_option("#y-feature", "4")
+    expect(tab.locator("#pattern")).to_contain_text("feature 5")
+
+
+def test_an_empty_report_says_so(show):
+    expect(show(new_report()).locator("#span")).to_contain_text("no windows")
+
+
+def test_a_long_stream_is_thinned_but_its_alarms_and_totals_stay(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        page, "ALLOWANCES", (Allowance(1, 400, 9, 4, 100), Allowance(2, 50, 3, 1, 20))
+    )
+    report = new_report()
+    alarms = set(range(100, 2000, 100))
+    for key in "abc":
+        add_days(report, key, 2002, alarms, shape=(200, 2))
+    data = written_data(report, tmp_path)
+    assert data["totals"] == {
+        "windows": 6006,
+        "scored": 6000,
+        "alarms": 57,
+        "incidents": 57,
+        "uncharted": 2002,
+    }
+    assert [key["key"] for key in data["keys"]] == ["a", "b"]
+    for key in data["keys"]:
+        assert len(key["marks"]) <= 50
+        assert sum(p_value < 0.01 for _, p_value, *_ in key["marks"]) == len(alarms)
+        assert key["histogram"] == [100] * 20
+        assert key["incident_count"] == 19
+        assert len(key["incidents"]) <= 4
+        assert min(incident["p_value"] for incident in key["incidents"]) == 1e-4 / 1900
+        assert 0 < sum(len(picture["rows"]) for picture in key["normal"]) <= 5 * 14
+
+
+def test_an_unwritable_path_is_a_clear_error(tmp_path):
+    with pytest.raises(RfsstreamError, match="cannot write the report"):
+        new_report().write(tmp_path / "absent" / "report.html")
