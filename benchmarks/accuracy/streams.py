@@ -1,0 +1,83 @@
+"""Streams of windows, and how a detector is run over them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rfsstream.detectors.contract import Batch, Context, Findings, Kind
+from rfsstream.detectors.registry import build_detector
+from rfsstream.stats.arrays import Floats, Ints
+
+HOUR, DAY, WEEK = 3600.0, 86_400.0, 604_800.0
+
+
+@dataclass(frozen=True)
+class Streams:
+    """Equally long streams, one for each key. `sizes` is keys × windows."""
+
+    values: Floats
+    sizes: Ints
+    kind: Kind = "points"
+    times: Floats | None = None  # on the wall clock; the same for every key
+    exposure: Floats | None = None
+    window: float | None = None
+    season: float | None = None
+
+    @classmethod
+    def of_counts(cls, counts: Any, **rest: Any) -> "Streams":
+        """One key, from a table of windows × series."""
+        table = np.asarray(counts, dtype=np.float64).reshape(len(counts), -1)
+        return cls(table, np.ones((1, len(table)), dtype=np.int64), "counts", **rest)
+
+    @classmethod
+    def of_patterns(cls, patterns: list[Floats], **rest: Any) -> "Streams":
+        """One key, from an array of points for each window."""
+        sizes = np.array([[len(pattern) for pattern in patterns]], dtype=np.int64)
+        return cls(np.concatenate(patterns), sizes, **rest)
+
+    @property
+    def offsets(self) -> Ints:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    def window_of_row(self) -> Ints:
+        """For each row of values, its window's place in its stream."""
+        keys, windows = self.sizes.shape
+        return np.repeat(np.tile(np.arange(windows), keys), self.sizes.ravel())
+
+    def batch(self) -> Batch:
+        keys, windows = self.sizes.shape
+        values = np.ascontiguousarray(self.values, dtype=np.float64).view()
+        values.flags.writeable = False
+        return Batch(
+            kind=self.kind,
+            values=values,
+            offsets=self.offsets,
+            slots=np.repeat(np.arange(keys), windows),
+            learn=np.ones(keys * windows, dtype=np.bool_),
+            local_time=np.tile(np.full(windows, np.nan) if self.times is None else self.times, keys),
+            exposure=np.tile(np.ones(windows) if self.exposure is None else self.exposure, keys),
+        )
+
+    def shuffled(self, copies: int, rng: np.random.Generator) -> "Streams":
+        """Copies of a single stream, each with its windows in a random order and no season."""
+        windows = self.sizes.shape[1]
+        order = np.concatenate([rng.permutation(windows) for _ in range(copies)])
+        sizes = self.sizes[0, order]
+        rows = np.repeat(self.offsets[order] - (np.cumsum(sizes) - sizes), sizes)
+        values = self.values[rows + np.arange(len(rows))]
+        return replace(
+            self, values=values, sizes=sizes.reshape(copies, windows), exposure=None, season=None
+        )
+
+
+def observe(
+    streams: Streams,
+    detector: str = "calibrated",
+    alpha: float = 0.01,
+    settings: Mapping[str, Any] | None = None,
+) -> Findings:
+    context = Context(alpha=alpha, season=streams.season, window=streams.window)
+    states = [b""] * len(streams.sizes)
+    return build_detector(detector, settings, context).observe(streams.batch(), states)

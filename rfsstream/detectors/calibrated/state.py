@@ -1,0 +1,204 @@
+"""The layout of a key's state, and of the kernel's working memory.
+
+Everything that is watched is a *channel*: one for each series of counts (points have one series),
+then one for each feature's mean, then the spread, then the farthest point. A key has two
+*baselines*, each a row of channels and a covariance matrix: the one in use, and a candidate to
+replace it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rfsstream.detectors.contract import Kind
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.rate_audit import RUNGS
+from rfsstream.stats.tail_bank import LAWS
+
+Record = Any  # compiled code reads a record's fields as attributes
+Records = NDArray[Any]
+
+VERSION = 1
+
+CHECKS = 5
+COUNT, LOCATION, SPREAD, OUTLIER, DRIFT = range(CHECKS)
+CURRENT, CANDIDATE = range(2)
+SPREAD_CHANNEL, OUTLIER_CHANNEL = -2, -1
+
+
+def _record(*names: str, kind: str = "f8") -> list[Any]:
+    return [(name, kind) for name in names]
+
+
+KEY = np.dtype(
+    _record(
+        "filled",  # windows learned from that were not empty
+        "ready",  # 1 once warm-up is over
+        "turn",  # counts windows, so that the drift's tail can learn from every few
+        "old_drift",  # the drift's surprise at the last turn, learned from at the next
+        "run",  # surprising windows in a row
+        "run_filled",  # how many of them were not empty
+        "run_p",  # the first one's p-value, held back from the audit until the run ends
+        "abrupt",  # 1 if the last window was surprising even without the drift check
+        "dormant",  # 1 while silence is the accepted state
+        "busy",  # recent windows in which several points were expected
+        "gaps",  # how many of those were empty
+        "silence",  # empty windows in a row among them
+        "clocked",  # 1 once a window has come with a time
+        "origin",  # the time at which the first season began
+        "latest",  # the last window's time
+        "step",  # the time between windows; 0 until known
+    )
+    + [("run_surprises", "f4", CHECKS), ("audit", "f4", RUNGS)]
+)
+
+CHANNEL = np.dtype(
+    _record(
+        "seen",  # windows learned from
+        "mean",
+        "error",  # the mean squared error of the forecasts
+        "sampling",  # the mean of what sampling alone adds to that error
+        "size",  # the mean of what the rest of the error scales with
+        "inner",  # counts: the mean seasonal profile. Features: the variance within a window
+        "support",  # the weight of the evidence for `inner`
+        "echo",  # the mean product of a seasonal offset and the deviation that it forecast
+        "echo_size",  # the mean square of that offset
+    )
+    + _record(
+        "drift",  # a moving average of standardised errors
+        "persistence",  # the mean product of such an error and the drift before it
+        "waiting",  # `persistence` a few windows ago
+        "settled",  # and a few before that: a shift under way must not explain itself away
+        kind="f4",
+    )
+)
+
+SLOT = np.dtype(
+    _record(
+        "value",  # a count, or a feature's offset from its mean
+        "visits",
+        "stray",  # how far recent counts have been from `value`, if they were all far from it
+        "strays",  # for how many visits
+        kind="f4",
+    )
+)
+
+# One channel in one window, against one baseline.
+READING = np.dtype(
+    _record(
+        "error",  # observed less expected
+        "expected",
+        "variance",  # of the error
+        "inflation",  # the factor in that variance that comes from not knowing the mean
+        "sampling",
+        "df",
+        "z",  # the error as a standard normal
+        "limit",  # the largest error, in this direction, that is learned from in full
+        "effect",  # the size of the error in the user's units; for counts, over the expected
+        "unit",  # the effect of an error of 1
+        "drift",  # the channel's drift, with this window
+        "drift_z",
+        "push",  # what this window adds to the drift
+        "profile",  # the season's part in `expected`
+        "pivot",  # features: the variance that earlier features leave unexplained
+        "floor",  # features: a variance below this is rounding
+        "shift",  # features: the window's mean less `expected`
+        "scatter",  # features: the window's variance. Spread: its ratio to the usual
+    )
+    + _record("measured", "judged", "varies", kind="?"),
+    align=True,
+)
+
+RULES = np.dtype(
+    _record(
+        "alpha",
+        "season",  # 0 for none
+        "window",  # 0 if unknown
+        "count_side",  # +1 or −1 for a one-sided count, else 0
+        "min_count_change",
+        "min_feature_change",
+        "rebaseline_after",  # 0 to choose by the season
+    )
+    + [("k", "f8", 12), ("enabled", "u1", CHECKS)]
+    + _record("filtered", "tabular", kind="?"),  # some alarms are unwanted; the kind is `counts`
+    align=True,
+)
+
+
+class State(NamedTuple):
+    """The states of a batch's keys. The first axis of each array is the key."""
+
+    keys: Records
+    tails: NDArray[np.float32]  # checks × laws
+    channels: Records  # baselines × channels
+    covariances: Floats  # baselines × the lower triangle, row by row
+    slots: Records  # places in the season × (series and features)
+
+
+class Workspace(NamedTuple):
+    """Working memory, made once for a batch."""
+
+    readings: Records  # baselines × channels
+    factor: Floats  # L in covariance = L D Lᵀ
+    residuals: Floats  # points × features: L⁻¹ (point − expected)
+    pulls: Floats  # for each point, the factor that pulls it in if it is far out
+    surprises: Floats  # for each check; NaN if it cannot be made
+    wanted: Floats  # the same, without what the settings rule out
+    p_values: Floats
+
+
+class Shape(NamedTuple):
+    series: int
+    features: int
+    slots: int
+
+    @classmethod
+    def of(cls, kind: Kind, dimension: int, slots: int) -> "Shape":
+        return cls(1, dimension, slots) if kind == "points" else cls(dimension, 0, slots)
+
+    @property
+    def channels(self) -> int:
+        return self.series + self.features + 2
+
+    def parts(self) -> list[tuple[np.dtype[Any], tuple[int, ...]]]:
+        """The type and shape of each of `State`'s arrays, for one key."""
+        return [
+            (KEY, ()),
+            (np.dtype(np.float32), (CHECKS, LAWS)),
+            (CHANNEL, (2, self.channels)),
+            (np.dtype(np.float64), (2, self.features * (self.features + 1) // 2)),
+            (SLOT, (self.slots, self.series + self.features)),
+        ]
+
+    def workspace(self, most_points: int) -> Workspace:
+        return Workspace(
+            np.zeros((2, self.channels), READING),
+            np.zeros((self.features, self.features)),
+            np.empty((most_points, self.features)),
+            np.empty(most_points),
+            *(np.empty(CHECKS) for _ in range(3)),
+        )
+
+
+class RowCodec:
+    """Splits rows of floats into `State`'s typed arrays, and joins them again."""
+
+    def __init__(self, shape: Shape) -> None:
+        self._parts = shape.parts()
+        widths = [kind.itemsize * int(np.prod(size)) // 8 for kind, size in self._parts]
+        edges = np.cumsum([0, *widths]).tolist()
+        self._columns = [slice(start, end) for start, end in zip(edges, edges[1:], strict=False)]
+        self.width: int = edges[-1]
+
+    def split(self, rows: Floats) -> State:
+        return State(
+            *(
+                np.frombuffer(rows[:, columns].flatten(), kind).reshape(len(rows), *size)
+                for (kind, size), columns in zip(self._parts, self._columns, strict=True)
+            )
+        )
+
+    def join(self, state: State, rows: Floats) -> None:
+        for part, columns in zip(state, self._columns, strict=True):
+            rows[:, columns] = np.frombuffer(part, np.float64).reshape(rows[:, columns].shape)
