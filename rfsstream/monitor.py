@@ -86,8 +86,9 @@ class Monitor:
         total = len(accepted) + len(errors)
         outcome = self._pipeline.observe([event for _, event in accepted], clock.time())
         errors |= {accepted[index][0]: error for index, _, error in outcome.refusals}
-        for alarm in outcome.alarms if self._on_alarm else ():
-            self._on_alarm(alarm)  # type: ignore[misc]
+        if self._on_alarm:
+            for alarm in outcome.alarms:
+                self._on_alarm(alarm)
         scores = iter(outcome.scores)
         return [errors.get(position) or next(scores) for position in range(total)]
 
@@ -103,7 +104,9 @@ class Monitor:
     def inspect(self, key: str) -> dict[str, Any] | None:
         """The key's baseline, warm-up progress and open incident, or None if it is unknown."""
         state, rules = self._pipeline.ledger.find(key), self._pipeline.rules
-        return state and describe_key(key, state, rules.policy_for(key).recipe, rules.frames)
+        if state is None:
+            return None
+        return describe_key(key, state, rules.policy_for(key).recipe, rules.frames)
 
     def _event(self, given: Mapping[str, Any] | tuple[str, ArrayLike]) -> Event:
         number, rules = next(self._numbers), self._pipeline.rules

@@ -48,7 +48,7 @@ def _program(
 
 def main() -> None:
     try:
-        app()
+        app(prog_name="rfsstream")
     except RfsstreamError as error:
         print(f"error: {plain(str(error), keep_lines=True)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, SettingsError) else 1)

@@ -80,7 +80,7 @@ class KafkaOptions:
 def expand_options(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer each dataclass parameter of a command as the flags that are its fields."""
     own = inspect.signature(command).parameters.values()
-    groups = {p.name: p.annotation for p in own if is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {p.name: p.annotation for p in own if is_dataclass(p.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @wraps(command)

@@ -67,7 +67,9 @@ async def replay(
     config: Config, events: list[Event], worker: DemoWorker, show: Callable[[list[Alarm]], None]
 ) -> tuple[list[Score], list[Alarm]]:
     """Send the events, show alarms as they arrive, and return the scores in the events' order."""
-    topics, scores, shown = Topics(config), {}, set()
+    topics = Topics(config)
+    scores: dict[str, Score] = {}
+    shown: set[tuple[str, str]] = set()
 
     def show_new(batch: list[Alarm]) -> None:
         show(sorted((a for a in batch if (a.id, a.type) not in shown), key=lambda a: str(a.time)))

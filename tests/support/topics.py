@@ -75,3 +75,7 @@ def read(broker, topic, at_least=0, **settings):
 def by_key(messages):
     """Kafka orders each key's messages, and no more."""
     return sorted(messages, key=lambda message: message["key"])
+
+
+def topic_names(broker):
+    return set(Producer({"bootstrap.servers": broker, **QUIET}).list_topics(timeout=30).topics)

@@ -1,0 +1,116 @@
+"""Bounded, seeded fuzzing: whatever the bytes, the answer is a result or a clear error."""
+
+import json
+import random
+import zlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rfsstream.errors import InputError, StateError
+from rfsstream.pipeline.decode import decode_event
+from rfsstream.pipeline.limits import REASONS
+from rfsstream.pipeline.messages import encode
+from rfsstream.pipeline.points import decode_point
+from rfsstream.pipeline.state import KeyState, decode_value, encode_value
+from tests.support.driver import START, Driver, stream
+
+SCRAPS = [
+    b"[",
+    b"]",
+    b"{",
+    b"}",
+    b",",
+    b'"',
+    b"-",
+    b"e99",
+    b"e400",
+    b"null",
+    b"\\ud800",
+    b"\xff",
+    b"9" * 30,
+]
+JSON = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=30),
+    lambda inner: (
+        st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
+    ),
+    max_leaves=12,
+)
+FIELDS = st.sampled_from(["key", "id", "time", "points", "counts", "density", "label", "x"])
+
+
+def mutate(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 3)):
+        at = rng.randrange(len(data))
+        data[at : at + rng.randint(0, 3)] = rng.choice([*SCRAPS, b"", rng.randbytes(1)])
+    return bytes(data)
+
+
+def offer(driver, data):
+    """Take the bytes as an event and as a point. Returns the scores."""
+    scores, pipeline = [], driver.pipeline
+    try:
+        scores += pipeline.observe([decode_event(data, None, "place")], START).scores
+    except InputError as error:
+        reasons = [error.reason]
+    else:
+        reasons = []
+    try:
+        scores += pipeline.gather([decode_point(data, None, START, driver.rules)], START)[2].scores
+    except InputError as error:
+        reasons.append(error.reason)
+    assert set(reasons) <= set(REASONS)
+    pipeline.ledger.take_changes(1 << 30)
+    for score in json.loads(encode(scores)):
+        assert (score["p_value"] is None) == (score["status"] == "warming_up")
+        assert all(0 <= check["p_value"] <= 1 for check in score["checks"].values())
+    return scores
+
+
+def test_mutated_records():
+    rng, driver = random.Random(0), Driver(detector="calibrated", window="1w", features=["x"])
+    samples = [json.dumps(event | {"x": 1.5}).encode() for event in stream(50, rate=2)]
+    scored = sum(len(offer(driver, mutate(rng.choice(samples), rng))) > 0 for _ in range(8000))
+    assert 100 < scored < 7000  # both ways were taken
+
+
+@given(st.dictionaries(FIELDS, JSON), st.sampled_from([{}, {"points": [1.5], "x": 1}]))
+def test_any_json_in_any_field(fields, base):
+    driver = Driver(detector="calibrated", window="1w", features=["x"])
+    assert len(offer(driver, json.dumps(base | fields).encode())) <= 1
+
+
+@pytest.fixture(scope="module")
+def stored():
+    driver = Driver(detector="calibrated")
+    driver.send(*stream(30))
+    return driver.store.entries[b"k:a"]
+
+
+def test_any_damage_to_state_is_reported(stored):
+    rng = random.Random(0)
+    for damaged in {mutate(stored, rng) for _ in range(3000)} - {stored} | {b"", stored[:5]}:
+        with pytest.raises(StateError, match="k:a"):
+            decode_value(b"k:a", damaged, KeyState)
+
+
+def test_damage_behind_a_right_checksum_is_read_or_reported(stored):
+    rng, reported = random.Random(0), 0
+    for _ in range(3000):
+        body = mutate(stored[5:40], rng) + stored[40:-60] + mutate(stored[-60:], rng)
+        try:
+            decode_value(b"k:a", b"\1" + zlib.crc32(body).to_bytes(4) + body, KeyState)
+        except StateError:
+            reported += 1
+    assert reported > 1000
+
+
+def test_state_of_a_newer_format_is_refused_and_kept():
+    driver = Driver()
+    newer = driver.store.entries[b"k:a"] = b"\2" + encode_value(KeyState(0))[1:]
+    with pytest.raises(StateError, match="upgrade rfsstream"):
+        driver.send(*stream(1))
+    assert driver.store.entries[b"k:a"] == newer

@@ -1,0 +1,85 @@
+"""Driving the pipeline as a worker does, with a fake clock and no broker."""
+
+import json
+
+import msgspec
+import numpy as np
+
+from rfsstream.config import make_rules, parse_config
+from rfsstream.pipeline.core import Pipeline
+from rfsstream.pipeline.decode import decode_event
+from rfsstream.pipeline.ledger import Ledger, MemoryStore
+from rfsstream.pipeline.points import decode_point
+
+START = 1_767_225_600.0  # 2026-01-01T00:00:00Z
+
+
+def plain(messages):
+    """Messages as a subscriber reads them."""
+    return json.loads(msgspec.json.encode(messages))
+
+
+def stream(windows, keys=("a",), seed=0, rate=10, odd_every=0, first=0):
+    """Poisson-Gaussian events a minute apart. Each `odd_every`-th is crowded and far away."""
+    random = np.random.default_rng(seed)
+    events = []
+    for step in range(first, first + windows):
+        for key in keys:
+            is_odd = odd_every and step % odd_every == odd_every - 1
+            points = random.normal(6 * is_odd, 1, (random.poisson(rate * (1 + 3 * is_odd)), 2))
+            event = {"key": key, "id": f"{key}-{step}", "time": START + 60 * step}
+            events.append(event | {"points": points.round(4).tolist()})
+    return events
+
+
+class Driver:
+    """Each call ends in a checkpoint. With `cache_bytes=0`, all state goes through its encoding."""
+
+    def __init__(self, cache_bytes=0, fit_apart=False, **settings):
+        self.store, self.now = MemoryStore(), START
+        self.scores, self.alarms, self.refused, self.restarted, self.changes = [], [], [], [], {}
+        self._cache_bytes, self._fit_apart, self._settings = cache_bytes, fit_apart, {}
+        self.restart(**{"detector": "predictive-check"} | settings)
+
+    def restart(self, **settings):
+        self._settings |= settings
+        self.rules = make_rules(parse_config(self._settings))
+        self.pipeline = Pipeline(self.rules, Ledger(self.store), self._fit_apart)
+
+    def send(self, *events):
+        decoded = [decode_event(json.dumps(event).encode(), None, "place") for event in events]
+        for event, given in zip(decoded, events, strict=True):
+            event.id = given.get("id", f"auto-{len(self.scores)}-{id(event)}")
+        return self._commit(self.pipeline.observe(decoded, self.now))
+
+    def send_points(self, *records):
+        points = [decode_point(json.dumps(r).encode(), None, self.now, self.rules) for r in records]
+        before = len(self.scores)
+        while points:
+            taken, refusals, outcome = self.pipeline.gather(points, self.now)
+            self.refused += [error.reason for error in refusals.values()]
+            self._commit(outcome)
+            points = points[taken:]
+        return self.scores[before:]
+
+    def wait(self, seconds):
+        """Let time pass with nothing in Kafka. Returns the scores that this causes."""
+        self.now += seconds
+        before = len(self.scores)
+        while True:
+            self._commit(self.pipeline.tick(self.now))
+            if not self.changes:
+                return self.scores[before:]
+
+    def finish_fits(self):
+        for key in sorted(self.pipeline.waiting):
+            self._commit(self.pipeline.resume(key, self.pipeline.fit_job(key)(), self.now))
+
+    def _commit(self, outcome):
+        self.changes = self.pipeline.ledger.take_changes(self._cache_bytes)
+        self.store.apply(self.changes)
+        self.scores += (scores := plain(outcome.scores))
+        self.alarms += plain(outcome.alarms)
+        self.refused += [error.reason for _, _, error in outcome.refusals]
+        self.restarted += outcome.restarted
+        return scores
