@@ -34,15 +34,13 @@ class TrendFilter:
         scalars = [self.step, self.seen, self.mean_step, self.step_squares]
         return [*scalars, *self.means.tolist(), *self.products.tolist()]
 
-    def skip(self) -> None:
-        """Let a step pass with no observation."""
-        self.step += 1
-
-    def update(self, values: Floats) -> tuple[Floats, Floats] | None:
-        """Learn the next values. Return their forecast, and its error scaled to the noise's size.
-
-        The first two values only fix the line, and give None.
-        """
+    def update(self, points: Floats) -> tuple[Floats, Floats] | None:
+        """Learn the mean of the next step's points. Return its forecast, and the forecast's error
+        scaled to the noise's size; or None if there are no points, or no line yet."""
+        if not len(points):
+            self.step += 1
+            return None
+        values = points.sum(axis=0) / len(points)
         lead, deviation, result = self.step - self.mean_step, values - self.means, None
         if self.seen >= 2:
             rise = self.products * (lead / self.step_squares)

@@ -40,9 +40,7 @@ class Trend(Part, frozen=True):
         size, forecast = 4 + 2 * dimension, None
         trend = TrendFilter.unpack(memory[:size]) if memory else TrendFilter.diffuse(dimension)
         errors = memory[size:]
-        if not len(points):
-            trend.skip()
-        elif result := trend.update(points.sum(axis=0) / len(points)):
+        if result := trend.update(points):
             forecast = result[0]
             errors = [*errors, *result[1].tolist()][-self.span * dimension :]
         memory[:] = trend.pack() + errors
@@ -57,12 +55,8 @@ def fit_trend(means: Sequence[Floats], dimension: int, span: int) -> tuple[Trend
     """The trend, the scaling of its errors, and the errors of the history."""
     filled = sum(len(mean) > 0 for mean in means)
     require_history(len(means), filled, 18 + 2 * dimension, "windows that are not empty")
-    trend, rows = TrendFilter.diffuse(dimension), []
-    for mean in means:
-        if not len(mean):
-            trend.skip()
-        elif result := trend.update(mean):
-            rows.append(result[1])
+    trend = TrendFilter.diffuse(dimension)
+    rows = [result[1] for mean in means if (result := trend.update(mean.reshape(-1, dimension)))]
     errors, zeros = np.array(rows), [0.0] * dimension
     # The errors' squares add up to the residual sum of squares: this is the likeliest covariance.
     magnitudes = np.abs([mean for mean in means if len(mean)]).max(axis=0)
