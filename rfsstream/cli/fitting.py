@@ -28,7 +28,8 @@ def fit_files(
     _check_output("--output", output, files)
     rules = make_rules(_without_models_to_come(config, output))
     policy = rules.default if only_key is None else rules.policy_for(only_key)
-    history, keys = History(rules, policy, time.time()), set()
+    history = History(rules, policy, time.time())
+    keys: set[str] = set()
     with reading("reading") as (tally, progress):
         for events in read_events(files, layout_from(config, table), tally, progress):
             keys.update(event.key for event in events)

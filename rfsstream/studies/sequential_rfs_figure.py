@@ -19,7 +19,8 @@ def draw(
     figure: "Figure",
 ) -> None:
     figure.set_size_inches(15, 14)
-    first, second, third = figure.subfigures(3, 1, height_ratios=[2, 3, 4.5])
+    grid = figure.add_gridspec(3, 1, height_ratios=[2, 3, 4.5])
+    first, second, third = (figure.add_subfigure(grid[row]) for row in range(3))
     _draw_tracking(first, tracking)
     _draw_example(second, example)
     _draw_f1(third, curves, ranking)

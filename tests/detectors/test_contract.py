@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pytest
 
-from rfsstream.detectors.contract import DIRECTION, FEATURE, P_VALUE, SCORED, WARMING_UP, Context
+from rfsstream.detectors.contract import SCORED, Context
 from rfsstream.detectors.registry import DETECTORS, build_detector, detector_class
 from rfsstream.errors import StateError
-from tests.support.detectors import ARRAYS, in_control, observe
+from tests.support.detectors import ARRAYS, assert_sound, in_control, observe
 
 FIT_WINDOWS, WINDOWS, HOUR = 40, 70, 3600.0
 PRIOR = {"c": 15, "d": 1, "m": [5, 5], "l": 1, "nu": 3, "psi": [[4, 1], [1, 4]]}
@@ -103,19 +103,6 @@ def assert_same(left, right, left_rows=..., right_rows=...):
         np.testing.assert_array_equal(
             getattr(left, name)[left_rows], getattr(right, name)[right_rows], err_msg=name
         )
-
-
-def assert_sound(findings, dimension):
-    scored = findings.status == SCORED
-    assert (scored | (findings.status == WARMING_UP)).all()
-    assert np.isfinite(findings.statistic[scored]).all()
-    assert ((findings.p_value[scored] >= 0) & (findings.p_value[scored] <= 1)).all()
-    assert ((findings.cause >= 0) & (findings.cause < findings.checks.shape[1])).all()
-    checks = findings.checks[scored]
-    assert not np.isinf(checks).any()
-    assert not ((checks[..., P_VALUE] < 0) | (checks[..., P_VALUE] > 1)).any()
-    for column, allowed in ((FEATURE, range(dimension)), (DIRECTION, (-1, 1))):
-        assert set(checks[..., column][~np.isnan(checks[..., column])]) <= set(allowed)
 
 
 def described(case, state, dimension):

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 from rfsstream.detectors import contract
-from rfsstream.detectors.contract import P_VALUE, SCORED, WARMING_UP, Context
+from rfsstream.detectors.contract import P_VALUE, Context
 from rfsstream.detectors.registry import build_detector
 from rfsstream.errors import SettingsError
+from tests.support.commands import run_program, write_events
 from tests.support.detectors import observe, poisson_patterns
 
 REFERENCE = Path(__file__).parents[1] / "fixtures" / "predictive_check.jsonl"
@@ -32,17 +33,22 @@ def rng():
 
 
 @pytest.mark.parametrize("stream", STREAMS, ids=lambda stream: stream["name"])
-def test_the_reference_streams(stream):
-    findings = observe(detector(**stream["settings"]), stream["patterns"])
-    for row, expected in enumerate(stream["expected"]):
-        assert findings.status[row] == (SCORED if expected else WARMING_UP)
+def test_the_reference_streams_through_the_score_command(stream, tmp_path):
+    events = write_events(tmp_path / "events.jsonl", ({"points": p} for p in stream["patterns"]))
+    settings = dict(stream["settings"])
+    flags = ["--detector", "predictive-check", "--alpha", settings.pop("alpha")]
+    for name, value in settings.items():
+        flags += ["--set", f"{name}={json.dumps(value) if name == 'prior' else value}"]
+    scores = run_program("score", events, *flags).json_lines()
+    for score, expected in zip(scores, stream["expected"], strict=True):
+        assert score["status"] == ("scored" if expected else "warming_up")
         if expected:
-            p_count, p_location = findings.checks[row, :, P_VALUE]
-            assert p_count == close(expected["p_count"])
-            assert (None if np.isnan(p_location) else p_location) == close(expected["p_location"])
-            assert findings.statistic[row] == close(expected["statistic"])
-            assert findings.p_value[row] == close(expected["p_value"])
-            assert (findings.p_value[row] < stream["settings"]["alpha"]) == expected["alarm"]
+            checks = score["checks"]
+            assert checks["count"]["p_value"] == close(expected["p_count"])
+            assert checks.get("location", {}).get("p_value") == close(expected["p_location"])
+            assert score["statistic"] == close(expected["statistic"])
+            assert score["p_value"] == close(expected["p_value"])
+            assert score["alarm"] == expected["alarm"]
 
 
 def test_the_informative_prior_is_the_papers(rng):

@@ -6,7 +6,16 @@ point, or the counts or density values.
 
 import numpy as np
 
-from rfsstream.detectors.contract import DEFERRED, Batch, Findings
+from rfsstream.detectors.contract import (
+    DEFERRED,
+    DIRECTION,
+    FEATURE,
+    P_VALUE,
+    SCORED,
+    WARMING_UP,
+    Batch,
+    Findings,
+)
 from rfsstream.detectors.fitted import Window
 
 ARRAYS = ("status", "statistic", "p_value", "cause", "checks", "rebaselined")
@@ -86,6 +95,20 @@ def in_control(rng, kind, dimension, windows):
     centre, width = rng.normal(0, 0.1, (windows, 1, 1)), rng.normal(1, 0.05, (windows, 1, 1))
     curves = np.exp(-0.5 * ((np.linspace(-3, 3, dimension) - centre) / width) ** 2)
     return list(curves * rng.lognormal(0, 0.02, curves.shape))
+
+
+def assert_sound(findings, dimension):
+    """Nothing that would be published is NaN, infinite or out of range."""
+    scored = findings.status == SCORED
+    assert (scored | (findings.status == WARMING_UP)).all()
+    assert np.isfinite(findings.statistic[scored]).all()
+    assert ((findings.p_value[scored] >= 0) & (findings.p_value[scored] <= 1)).all()
+    assert ((findings.cause >= 0) & (findings.cause < findings.checks.shape[1])).all()
+    checks = findings.checks[scored]
+    assert not np.isinf(checks).any()
+    assert not ((checks[..., P_VALUE] < 0) | (checks[..., P_VALUE] > 1)).any()
+    for column, allowed in ((FEATURE, range(dimension)), (DIRECTION, (-1, 1))):
+        assert set(checks[..., column][~np.isnan(checks[..., column])]) <= set(allowed)
 
 
 def _select(batch, rows):
