@@ -21,9 +21,9 @@ def count_tail(counts: Floats | float, rate: Floats | float, shape: float) -> Fl
     """P(X ≥ count), for one series or for the total."""
     counts = np.maximum(counts, 1e-300)
     # Two equal forms: each loses its digits where the other keeps them.
-    small = special.betainc(counts, shape, rate / (1 + rate))
+    small: Floats = special.betainc(counts, shape, rate / (1 + rate))
     if np.max(rate) < 1e6:
-        return np.asarray(small)
+        return small
     return np.where(rate < 1e6, small, special.betaincc(shape, counts, 1 / (1 + rate)))
 
 

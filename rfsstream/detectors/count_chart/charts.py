@@ -37,17 +37,19 @@ def build_chart(
         parts = {"survival": _shewhart_table(process)}
     elif settings.method == "svdd":
         sphere = _svdd(process, history, settings.outside)
-        table = _simulate(lambda x: sphere.remoteness(kernel_coordinates(process, x)), process, rng)
+        table = simulate_table(
+            lambda x: sphere.remoteness(kernel_coordinates(process, x)), process, rng
+        )
         parts = {"sphere": sphere, "survival": table}
         diagnostics["support_vectors"] = len(sphere.weights)
     elif settings.method == "log-ratio":
         linear = _log_ratio(process, factors)
         parts = {"linear": linear}
         if np.ptp(factors):
-            parts["survival"] = _simulate(linear.log_odds, process, rng)
+            parts["survival"] = simulate_table(linear.log_odds, process, rng)
     else:
-        linear, diagnostics = _logit(process, factors, settings.training_rows, rng)
-        parts = {"linear": linear, "survival": _simulate(linear.log_odds, process, rng)}
+        linear, diagnostics = fit_logit(process, factors, settings.training_rows, rng)
+        parts = {"linear": linear, "survival": simulate_table(linear.log_odds, process, rng)}
     model = CountChartModel(
         kind="counts",
         dimension=len(process.rates),
@@ -123,7 +125,7 @@ def _log_ratio(process: Frailty, factors: Floats) -> Linear:
     return Linear(-process.shape * growth, (np.log(factors) - growth).tolist())
 
 
-def _logit(
+def fit_logit(
     process: Frailty, factors: Floats, size: int, rng: np.random.Generator
 ) -> tuple[Linear, dict[str, Any]]:
     """Slopes cannot be negative: noise in the training rows must not let a rise look safe."""
@@ -144,9 +146,10 @@ def _logit(
     return linear, diagnostics
 
 
-def _simulate(
+def simulate_table(
     score: Callable[[Floats], Floats], process: Frailty, rng: np.random.Generator
 ) -> Survival:
+    """The in-control distribution of any score of rows of counts."""
     chunks = min(_DRAWS, _MAX_DRAWN_COUNTS // len(process.rates)) // _CHUNK
     scores = np.concatenate([score(process.sample(rng, _CHUNK)) for _ in range(chunks)])
     # Rounded, so that equal counts tie whatever the order of the arithmetic.

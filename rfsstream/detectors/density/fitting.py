@@ -19,8 +19,9 @@ from rfsstream.stats.densities import (
 from rfsstream.stats.survival import SMALLEST_P, Survival
 
 MAX_COMPONENTS = 20
-# Up to a twentieth of the windows are out of control if they stand this many times above the rest.
-OUTLIER_GAP = 5.0
+# Up to a twentieth of the windows are out of control if they stand _GAP times above the rest, and
+# a history like the rest would hold one as extreme with a chance below _GROSS.
+_GAP, _GROSS = 2.0, 0.02
 
 
 def fit_points(
@@ -86,8 +87,7 @@ def fit_profile(
         statistics = curves.statistics(components, np.arange(len(statistics)))
         shape, residual = map(Survival.empirical, statistics.T)
     else:
-        tail_size = min(int(2 * len(statistics) ** 0.5), 200)
-        shape, residual = (Survival.predictive(column, tail_size) for column in statistics.T)
+        shape, residual = map(_predictive, statistics.T)
     profile = Profile(
         centre=components.centre.tolist(),
         axes=components.axes.round(9).tolist(),
@@ -123,8 +123,15 @@ def _explained(curves: Curves, share: float) -> Floats:
     return cumulative
 
 
+def _predictive(statistics: Floats) -> Survival:
+    return Survival.predictive(statistics, tail_size=min(int(2 * len(statistics) ** 0.5), 200))
+
+
 def _outliers(statistics: Floats) -> Ints:
-    order = np.argsort(-statistics, kind="stable")[: max(len(statistics) // 20, 1) + 1]
-    largest = np.maximum(statistics[order], 1.0)
-    gaps = np.flatnonzero(largest[:-1] > OUTLIER_GAP * largest[1:])
-    return order[: gaps[-1] + 1 if len(gaps) else 0]
+    order = np.argsort(-statistics, kind="stable")
+    falling = np.maximum(statistics[order], 1.0)  # both statistics average 1 or more in control
+    for count in range(max(len(order) // 20, 1), 0, -1):
+        least, rest = falling[count - 1], falling[count:]
+        if least > _GAP * rest[0] and _predictive(rest).p_value(least) * len(order) < _GROSS:
+            return order[:count]
+    return order[:0]
