@@ -111,6 +111,11 @@ def count_range(c: float, d: float, alpha: float) -> tuple[float, float]:
             total += probability
     level = math.log(alpha) - math.log(2)
     z = normal_isf_log(level)
-    reach, centre = z * math.sqrt(mean / p), mean + (z * z - 1) * (1 + q) / (6 * p)
-    high = _first_below(level, True, centre + reach + 1, 1.0, 0.0, c, p, q) - 1
-    return _first_below(level, True, centre - reach, -1.0, high, c, p, q) + 1, high
+    # Cornish and Fisher's quantiles settle it, unless their error could change the whole number.
+    spread, centre = math.sqrt(mean / p), mean + (z * z - 1) * (1 + q) / (6 * p) + 0.5
+    low, high = centre - z * spread, centre + z * spread
+    error = (1 + z) ** 3 * spread / (16 * c * q)
+    if max(abs(low % 1 - 0.5), abs(high % 1 - 0.5)) < 0.5 - error:
+        return np.floor(low), np.floor(high)
+    high = _first_below(level, True, high + 1, 1.0, 0.0, c, p, q) - 1
+    return _first_below(level, True, low - 1, -1.0, high, c, p, q) + 1, high

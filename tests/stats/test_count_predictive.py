@@ -40,6 +40,15 @@ def test_the_range_matches_scipy(c, d, alpha):
     assert count_range(float(c), float(d), alpha) == expected
 
 
+def test_ranges_at_high_rates_match_scipy():
+    means, rates, alphas = (
+        10 ** np.random.default_rng(0).uniform([2, -1, -6], [7, 3, 0], (3000, 3)).T
+    )
+    predictive = stats.nbinom(means * rates, rates / (rates + 1))
+    expected = zip(predictive.ppf(alphas / 2), predictive.isf(alphas / 2), strict=True)
+    assert list(map(count_range, means * rates, rates, alphas)) == list(expected)
+
+
 @settings(derandomize=True, deadline=None, max_examples=500)
 @given(st.integers(0, 10**15), st.floats(-200, 20), st.floats(-9, 15))
 def test_any_posterior_gives_a_finite_answer(n, log_c, log_d):
