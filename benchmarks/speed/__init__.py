@@ -1,0 +1,1 @@
+"""Speed and memory, measured beside other Python stream processors. See docs/performance.md."""

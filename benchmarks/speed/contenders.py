@@ -1,0 +1,178 @@
+"""Running a stream processor as a process of its own, and timing it from outside."""
+
+import asyncio
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+from typing import Self
+
+import psutil
+from platformdirs import user_cache_path
+from prometheus_client.parser import text_string_to_metric_families
+
+from benchmarks.speed.events import Burst
+from benchmarks.speed.figures import Timing
+from benchmarks.speed.rig import BenchmarkError, Rig, partitions_of
+from rfsstream.local.processes import LOOPBACK, TetheredProcess, free_port
+
+QUIX = "quixstreams==3.28.1"
+
+_PEERS = Path(__file__).with_name("peers")
+_PATIENCE_SECONDS = 600
+_POLL_SECONDS = 0.02
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Contender:
+    """A program that writes one output for each event. Entering makes its topics and starts it."""
+
+    kind: str
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig, self.peak_memory, self._sent = rig, 0, 0
+
+    def command(self) -> Sequence[str | Path]:
+        program = _PEERS / f"{self.kind}.py"
+        return [sys.executable, program, self.rig.broker, self.name, self.data_dir]
+
+    async def __aenter__(self) -> Self:
+        self.name, self.topics = await self.rig.new_topics(self.kind)
+        self.data_dir = self.rig.directory / self.name
+        self._log = self.data_dir.with_suffix(".log")
+        self._checked = dict.fromkeys(partitions_of(self.topics.scores), 0)
+        self.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.kill()
+        self.wipe()
+
+    def start(self, **variables: str) -> None:
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("RFSSTREAM_")}
+        environment |= {"PYTHONUNBUFFERED": "1", **variables}
+        with self._log.open("wb") as log:
+            self._child = TetheredProcess(self.command(), stdout=log, stderr=log, env=environment)
+        self.process = psutil.Process(self._child.pid)
+
+    def stop(self) -> None:
+        self._child.stop()
+
+    def kill(self) -> None:
+        self._child.kill()
+
+    def wipe(self) -> None:
+        shutil.rmtree(self.data_dir, ignore_errors=True)
+
+    @property
+    def log(self) -> str:
+        return self._log.read_text(errors="replace")
+
+    async def until(self, condition: Callable[[], bool | Awaitable[bool]]) -> None:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not (await met if inspect.isawaitable(met := condition()) else met):
+            if self._child.wait(0) is not None or time.monotonic() > deadline:
+                raise BenchmarkError(f"{self.name} has ended or stalled:\n{self.log[-3000:]}")
+            self.peak_memory = max(self.peak_memory, self.process.memory_info().rss)
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def stopwatch(self, events: int) -> Callable[[], Timing]:
+        """Call the result for the time since now. CPU time is that of all the process's threads."""
+        cpu, wall = sum(self.process.cpu_times()[:2]), time.perf_counter()
+        return lambda: Timing(
+            events, sum(self.process.cpu_times()[:2]) - cpu, time.perf_counter() - wall
+        )
+
+    async def offer(self, burst: Burst) -> None:
+        self._sent += burst.records
+        await self.rig.send(self.topics.events, burst)
+
+    async def run(self, burst: Burst, warm: bool = True) -> Timing:
+        """Time a burst from idle to idle, so that no work on it falls outside the timing."""
+        elapsed = self.stopwatch(burst.records)
+        await self.offer(burst)
+        await self.until(self.is_done)
+        timing = elapsed()
+        await self.check_outputs(burst.records, warm)
+        return timing
+
+    async def is_done(self) -> bool:
+        return sum((await self.rig.link.offsets(self._checked)).values()) >= self._sent
+
+    async def check_outputs(self, expected: int, warm: bool) -> None:
+        found = 0
+        async for _, records in self.rig.read(self._checked):
+            found += sum(not warm or self._is_finished(record.value or b"") for record in records)
+        if found != expected:
+            raise BenchmarkError(f"{self.name} finished {found:,} of {expected:,} events")
+
+    def _is_finished(self, output: bytes) -> bool:
+        return bool(output)
+
+
+class Worker(Contender):
+    """`rfsstream worker` with its defaults: calibrated, RocksDB, transactions and metrics."""
+
+    kind = "rfsstream"
+
+    def command(self) -> Sequence[str | Path]:
+        self._http = f"{LOOPBACK}:{free_port()}"
+        flags = ["--broker", self.rig.broker, "--name", self.name, "--http", self._http]
+        return [*self.program(), "worker", *flags, "--data-dir", self.data_dir]
+
+    def program(self) -> list[str]:
+        return [sys.executable, "-m", "rfsstream"]
+
+    async def is_done(self) -> bool:
+        # Transaction markers take offsets in the output, so the input's committed ones are counted.
+        committed = await self.rig.link.committed(self.name, partitions_of(self.topics.events))
+        return sum(committed.values()) >= self._sent
+
+    def is_ready(self) -> bool:
+        try:
+            return bool(self._get("/readyz"))
+        except OSError:
+            return False
+
+    def metric(self, name: str) -> float:
+        families = text_string_to_metric_families(self._get("/metrics"))
+        return sum(s.value for family in families for s in family.samples if s.name == name)
+
+    def _get(self, path: str) -> str:
+        with _DIRECT.open(f"http://{self._http}{path}", timeout=30) as response:
+            return response.read().decode()
+
+    def _is_finished(self, output: bytes) -> bool:
+        return b'"scored"' in output
+
+
+class Faust(Contender):
+    kind = "faust_count"
+
+
+class Copy(Contender):
+    kind = "aiokafka_copy"
+
+
+class Quix(Contender):
+    kind = "quix_count"
+
+    def command(self) -> Sequence[str | Path]:
+        return [_quix_python(), *super().command()[1:]]
+
+
+def _quix_python() -> Path:
+    """Quix Streams needs an older Kafka client than the tests do, so it has its own environment."""
+    home = user_cache_path("rfsstream") / QUIX.replace("==", "-")
+    python, stamp = home / "bin" / "python", home / "installed"
+    if not (stamp.exists() and python.exists()):
+        print(f"installing {QUIX} in {home}", file=sys.stderr)
+        subprocess.run([sys.executable, "-m", "venv", "--clear", home], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", QUIX], check=True, stdout=sys.stderr)
+        stamp.touch()
+    return python

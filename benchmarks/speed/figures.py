@@ -1,0 +1,90 @@
+"""Measurements, and the tables that show them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from statistics import median
+from typing import NamedTuple
+
+
+class Timing(NamedTuple):
+    events: int
+    cpu: float
+    wall: float
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One quantity, with a value for each repeat, and the bound that its median should keep."""
+
+    name: str
+    values: Sequence[float]
+    unit: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def is_met(self) -> bool | None:
+        if self.at_least is not None:
+            return median(self.values) >= self.at_least
+        return None if self.at_most is None else median(self.values) <= self.at_most
+
+    def spread(self) -> str:
+        text = f"{_number(median(self.values))} {self.unit}".strip()
+        low, high = _number(min(self.values)), _number(max(self.values))
+        return text if low == high else f"{text} ({low}–{high})"
+
+    def target(self) -> str:
+        if self.is_met is None:
+            return ""
+        bound = f"≤ {self.at_most:g}" if self.at_least is None else f"≥ {self.at_least:g}"
+        return f"{bound} {self.unit}: {'met' if self.is_met else 'missed'}".replace(" :", ":")
+
+
+@dataclass
+class Results:
+    ratios: list[Figure] = field(default_factory=list)
+    timings: dict[str, list[Timing]] = field(default_factory=dict)
+    others: list[Figure] = field(default_factory=list)
+
+    def extend(self, more: "Results") -> None:
+        self.ratios += more.ratios
+        self.timings |= more.timings
+        self.others += more.others
+
+    def markdown(self) -> str:
+        tables = [
+            _table(
+                ("Comparison", "Median (range)", "Target"),
+                [(figure.name, figure.spread(), figure.target()) for figure in self.ratios],
+            ),
+            _table(
+                ("Run", "CPU µs per event", "Events per second"),
+                [_costs(name, timings) for name, timings in self.timings.items()],
+            ),
+            _table(("Quantity", "Median (range)"), [(f.name, f.spread()) for f in self.others]),
+        ]
+        return "\n\n".join(filter(None, tables))
+
+
+def speed_ratios(ours: Iterable[Timing], theirs: Iterable[Timing]) -> list[float]:
+    """For each repeat, our events per CPU-second over theirs."""
+    return [(b.cpu / b.events) / (a.cpu / a.events) for a, b in zip(ours, theirs, strict=True)]
+
+
+def _costs(name: str, timings: list[Timing]) -> tuple[str, str, str]:
+    cpu = Figure(name, [1e6 * timing.cpu / timing.events for timing in timings])
+    rate = Figure(name, [timing.events / timing.wall for timing in timings])
+    return name, cpu.spread(), rate.spread()
+
+
+def _number(value: float) -> str:
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    if not rows:
+        return ""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

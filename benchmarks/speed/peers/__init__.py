@@ -1,0 +1,2 @@
+"""What rfsstream is compared with. Each stream processor is a program that takes BROKER NAME
+DIRECTORY, and writes one record to NAME.scores for each record of NAME.events."""
