@@ -1,58 +1,70 @@
 """Requests to Kafka, one at a time and with nothing in the background.
 
-This package is built on aiokafka's protocol layer, not on its consumer and producer. They cost
-several microseconds a record, retry for ever out of sight, and will commit a transaction one of
-whose batches failed. That layer is not a public API: aiokafka is pinned, and `tests/kafka` holds
-each assumption against a real broker.
+This package is built on aiokafka's protocol layer, not on its client, consumer and producer. They
+cost several microseconds a record, retry for ever out of sight, hide why a connection failed, and
+will commit a transaction one of whose batches failed. That layer is not a public API: aiokafka is
+pinned, and `tests/kafka` holds each assumption against a real broker.
 """
 
 import asyncio
-import logging
 import ssl
 import time
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, Self
 
 from aiokafka import errors
-from aiokafka.client import AIOKafkaClient, CoordinationType
-from aiokafka.conn import collect_hosts, create_conn
-from aiokafka.protocol.commit import OffsetFetchRequest
-from aiokafka.protocol.group import HeartbeatRequest
+from aiokafka.conn import AIOKafkaConnection, collect_hosts, create_conn
+from aiokafka.protocol.coordination import FindCoordinatorRequest
+from aiokafka.protocol.group import HeartbeatRequest, LeaveGroupRequest
 from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.structs import TopicPartition
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
+from rfsstream.kafka.requests import OffsetFetch
 from rfsstream.kafka.security import broker_addresses, security_options
 
-log = logging.getLogger(__name__)
+Address = tuple[str, int]
 
 REQUEST_TIMEOUT = 20.0
+_CONNECT_TIMEOUT = 5.0
 _PATIENCE_AT_START = 15.0
 _EARLIEST, _LATEST = -2, -1
+_HUNG_UP = "closed the connection: check that the TLS and SASL settings match this port's"
 
-# Errors after which a new connection, with new metadata, will do. Kafka's own list is `retriable`.
-_FENCED = (
+# Errors after which a new link and a new fence will do, beside those that aiokafka calls retriable.
+_PASSING = (
     errors.InvalidProducerEpoch,
     errors.InvalidProducerIdMapping,
     errors.InvalidTxnState,
     errors.OutOfOrderSequenceNumber,
+    errors.DuplicateSequenceNumber,
     errors.UnknownProducerId,
     errors.ConcurrentTransactions,
+    errors.TransactionCoordinatorFenced,
     errors.IllegalGenerationError,
     errors.UnknownMemberIdError,
-    errors.RebalanceInProgressError,
-    errors.KafkaStorageError,
+    errors.BrokerNotAvailableError,
+    errors.ReplicaNotAvailableError,
+    errors.ListenerNotFound,
+    errors.StaleLeaderEpochCodeError,  # aiokafka's name for NETWORK_EXCEPTION
     errors.UnknownError,  # also any code that is newer than aiokafka, such as PRODUCER_FENCED
 )
+
+# Each cluster's brokers as last heard, so that losing the one in the settings is no outage.
+_known_brokers: dict[str, list[Address]] = {}
+
+
+class UnreachableError(errors.KafkaConnectionError):
+    """No connection could be made just now. Its one argument tells a user why."""
 
 
 def is_passing(error: BaseException) -> bool:
     """Whether starting again may mend this."""
     if isinstance(error, errors.KafkaError):
-        return error.retriable or isinstance(error, _FENCED)
+        return error.retriable or isinstance(error, _PASSING)
     return isinstance(error, TimeoutError | ConnectionError)
 
 
@@ -80,32 +92,46 @@ class Link:
     """Connections to a cluster. After any error, close it and open another."""
 
     def __init__(self, config: Config) -> None:
-        self._client = AIOKafkaClient(
-            bootstrap_servers=broker_addresses(config),
-            client_id="rfsstream",
-            request_timeout_ms=int(1000 * REQUEST_TIMEOUT),
-            **security_options(config),
-        )
+        self._config, self._options = config, security_options(config)
+        self._connections: dict[Address, AIOKafkaConnection] = {}
+        self._brokers: dict[int | None, Address] = {}  # None stands for the first that answered
         self._leaders: dict[TopicPartition, int] = {}
-        self._coordinators: dict[tuple[int, str], int] = {}
+        self._coordinators: dict[tuple[str, bool], int] = {}
+        self.controller: int | None = None
 
-    async def __aenter__(self) -> "Link":
-        await self._client.bootstrap()
-        # Metadata is asked for by name below; left alone, the client would ask for every topic.
-        self._client._topics = {"__consumer_offsets"}
-        return self
+    async def __aenter__(self) -> Self:
+        given = [(host, port) for host, port, _ in collect_hosts(broker_addresses(self._config))]
+        failures = []
+        for address in dict.fromkeys(given + _known_brokers.get(self._config.broker, [])):
+            try:
+                self._brokers[None] = address
+                await self._connection(None)
+                return self
+            except UnreachableError as error:
+                failures.append(error)
+        raise failures[0]
 
     async def __aexit__(self, *_: object) -> None:
-        await self._client.close()
+        for connection in self._connections.values():
+            connection.close()  # not awaited: that lasts as long as a frozen broker does
 
     async def send(self, node: int | None, request: Any) -> Any:
         """Send to one broker, or to any."""
-        node = self._client.get_random_node() if node is None else node
-        return await self._client.send(node, request)
+        connection = await self._connection(node)
+        try:
+            return await connection.send(request)
+        except TimeoutError as error:
+            raise errors.RequestTimedOutError(type(request).__name__) from error
+        except NotImplementedError as error:
+            raise RfsstreamError("rfsstream needs Kafka 2.5 or later") from error
 
     async def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
         """Learn the topics' leaders. Topics that do not exist are left out, and not created."""
         response = await self.send(None, MetadataRequest(list(topics), False))
+        brokers = {node: (host, port) for node, host, port, *_ in response.brokers}
+        self._brokers |= brokers
+        _known_brokers[self._config.broker] = list(brokers.values())
+        self.controller = response.controller_id if response.controller_id in brokers else None
         counts = {}
         for code, topic, _, partitions in response.topics:
             if code != errors.UnknownTopicOrPartitionError.errno:
@@ -113,8 +139,6 @@ class Link:
                 counts[topic] = len(partitions)
             for _, partition, leader, *_ in partitions:
                 self._leaders[TopicPartition(topic, partition)] = leader
-        if any(self._client.cluster.broker_metadata(node) is None for node, *_ in response.brokers):
-            await self._client.force_metadata_update()
         return counts
 
     def by_leader(self, parts: Iterable[TopicPartition]) -> dict[int, list[TopicPartition]]:
@@ -127,10 +151,12 @@ class Link:
         return grouped
 
     async def coordinator(self, name: str, of_transaction: bool = False) -> int:
-        kind = CoordinationType.TRANSACTION if of_transaction else CoordinationType.GROUP
-        if (kind, name) not in self._coordinators:
-            self._coordinators[kind, name] = await self._client.coordinator_lookup(kind, name)
-        return self._coordinators[kind, name]
+        if (name, of_transaction) not in self._coordinators:
+            found = await self.send(None, FindCoordinatorRequest(name, int(of_transaction)))
+            raise_for(found.error_code, name)
+            self._brokers[found.coordinator_id] = (found.host, found.port)
+            self._coordinators[name, of_transaction] = found.coordinator_id
+        return self._coordinators[name, of_transaction]
 
     async def offsets(
         self, parts: Iterable[TopicPartition], earliest: bool = False, stable: bool = False
@@ -146,53 +172,77 @@ class Link:
         return found
 
     async def committed(
-        self, group: str, parts: Iterable[TopicPartition]
+        self, group: str, parts: Iterable[TopicPartition], stable: bool = False
     ) -> dict[TopicPartition, int]:
-        """The group's offsets, for the partitions that have one."""
-        request = OffsetFetchRequest(group, by_topic(parts))
-        response = await self.send(await self.coordinator(group), request)
+        """The group's offsets, for the partitions that have one. With `stable`, a passing error
+        is raised for as long as the coordinator has not applied a transaction's."""
+        response = await self._ask_group(group, OffsetFetch(group, by_topic(parts), stable))
         raise_for(response.error_code, group)
         found = {}
-        for part, (offset, _, code) in each_partition(response.topics):
+        for part, (offset, _, _, code, _) in each_partition(t[:2] for t in response.topics):
             raise_for(code, part)
             if offset >= 0:
                 found[part] = offset
         return found
 
     async def confirm_member(self, group: str, generation: int, member: str) -> None:
-        """Raise unless the group still is as it was when it gave this member its partitions."""
-        request = HeartbeatRequest(group, generation, member)
-        raise_for((await self.send(await self.coordinator(group), request)).error_code, group)
+        """Raise if the group has shared its partitions out again since this generation."""
+        response = await self._ask_group(group, HeartbeatRequest(group, generation, member))
+        if response.error_code != errors.RebalanceInProgressError.errno:  # it is only about to
+            raise_for(response.error_code, group)
+
+    async def leave_group(self, group: str, member: str) -> None:
+        await self._ask_group(group, LeaveGroupRequest(group, member))
+
+    async def _ask_group(self, group: str, request: Any) -> Any:
+        return await self.send(await self.coordinator(group), request)
+
+    async def _connection(self, node: int | None) -> AIOKafkaConnection:
+        if (address := self._brokers.get(node)) is None:
+            raise errors.BrokerNotAvailableError(node)
+        connection = self._connections.get(address)
+        if connection is None or not connection.connected():  # brokers close idle ones
+            connection = self._connections[address] = await self._open(address)
+        return connection
+
+    async def _open(self, address: Address) -> AIOKafkaConnection:
+        options = self._options | {"request_timeout_ms": 1000 * REQUEST_TIMEOUT}
+        try:
+            async with asyncio.timeout(_CONNECT_TIMEOUT):
+                return await create_conn(*address, client_id="rfsstream", **options)
+        except (OSError, errors.KafkaError, ValueError) as error:
+            problem, is_final = _diagnose(self._config, error)
+            kind = RfsstreamError if is_final else UnreachableError
+            raise kind(f"Kafka at {address[0]}:{address[1]} {problem}") from error
 
 
 @asynccontextmanager
 async def connect(config: Config) -> AsyncIterator[Link]:
-    """A link for a command's use, whose failures come out as errors for the user."""
-    await wait_for_broker(config)
+    """A link for a command's use: it waits a while for a broker, and fails in a user's words."""
     try:
+        await _wait_for_broker(config)
         async with Link(config) as link:
             yield link
+    except UnreachableError as error:
+        raise RfsstreamError(error.args[0]) from error
     except errors.KafkaError as error:
         raise RfsstreamError(f"Kafka at {config.broker} failed a request: {error}") from error
 
 
-async def wait_for_broker(config: Config) -> None:
-    """Return once a broker accepts us. Otherwise say why not, which aiokafka's bootstrap hides."""
-    options, deadline = security_options(config), time.monotonic() + _PATIENCE_AT_START
+async def _wait_for_broker(config: Config) -> None:
+    deadline = time.monotonic() + _PATIENCE_AT_START
     while True:
-        for host, port, _ in collect_hosts(broker_addresses(config)):
-            try:
-                connection = await create_conn(host, port, request_timeout_ms=4000, **options)
-                try:
-                    await connection.send(MetadataRequest([]))
-                finally:
-                    connection.close()
-                return
-            except (OSError, errors.KafkaError, ValueError) as error:
-                problem, is_final = _diagnose(config, error)
-                if is_final or time.monotonic() > deadline:
-                    raise RfsstreamError(f"Kafka at {config.broker} {problem}") from error
-        await asyncio.sleep(0.5)
+        try:
+            async with Link(config) as link:
+                await link.partition_counts([])
+            return
+        except errors.KafkaConnectionError as error:
+            if time.monotonic() < deadline:
+                await asyncio.sleep(0.5)
+            elif isinstance(error, UnreachableError):
+                raise
+            else:  # a port that wants SASL hangs up only now
+                raise UnreachableError(f"Kafka at {config.broker} {_HUNG_UP}") from error
 
 
 def _diagnose(config: Config, error: Exception) -> tuple[str, bool]:
@@ -206,10 +256,12 @@ def _diagnose(config: Config, error: Exception) -> tuple[str, bool]:
         return f"refused the user {config.sasl_username!r}: wrong user name or password", True
     if isinstance(error, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
         return "does not offer this SASL mechanism on this port: check sasl_mechanism", True
+    if isinstance(error, ssl.SSLEOFError | ConnectionResetError):
+        return _HUNG_UP, False
     if isinstance(error, ssl.SSLError):
         return f"failed the TLS handshake ({error.reason}): does this port use TLS?", True
     if isinstance(error, TimeoutError):
         return "does not answer: check --broker, and whether the port uses TLS", False
-    if isinstance(error, OSError) and not isinstance(error, ConnectionResetError):
+    if isinstance(error, OSError):
         return f"cannot be reached ({error}): check --broker, or run 'rfsstream broker'", False
-    return "closed the connection: check that the TLS and SASL settings match this port's", False
+    return _HUNG_UP, False

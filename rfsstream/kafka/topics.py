@@ -6,12 +6,12 @@ from functools import lru_cache
 
 from aiokafka import errors
 from aiokafka.partitioner import murmur2
-from aiokafka.protocol.admin import CreateTopicsRequest_v3, CreateTopicsResponse_v3
-from aiokafka.protocol.api import Request
+from aiokafka.protocol.admin import DescribeConfigsRequest
 
 from rfsstream.config import Config
-from rfsstream.errors import RfsstreamError
+from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka.link import Link
+from rfsstream.kafka.requests import CreateTopics
 
 log = logging.getLogger(__name__)
 
@@ -19,33 +19,13 @@ DEFAULT_PARTITIONS = 8
 LARGE_RECORD_BYTES = 8 << 20
 TOMBSTONE_SECONDS = 7 * 86_400
 
+_TOPIC_RESOURCE = 2
 _LARGE = {"max.message.bytes": str(LARGE_RECORD_BYTES)}
 _COMPACTED = {
     "cleanup.policy": "compact",
     "delete.retention.ms": str(1000 * TOMBSTONE_SECONDS),
     "segment.bytes": str(64 << 20),  # only closed segments are compacted
 }
-
-
-class _CreateTopicsResponse(CreateTopicsResponse_v3):
-    API_VERSION = 4
-
-
-class _CreateTopicsV4(CreateTopicsRequest_v3):
-    """Version 3's layout, in which -1 now asks for the cluster's default replication."""
-
-    API_VERSION = 4
-    RESPONSE_TYPE = _CreateTopicsResponse
-
-
-class _CreateTopics(Request[_CreateTopicsV4]):
-    API_KEY = _CreateTopicsV4.API_KEY
-
-    def __init__(self, topics: list[tuple[object, ...]]) -> None:
-        self._topics = topics
-
-    def build(self, request_struct_class: type[_CreateTopicsV4]) -> _CreateTopicsV4:
-        return request_struct_class(self._topics, 15_000, False)
 
 
 @lru_cache(maxsize=65_536)
@@ -65,14 +45,17 @@ class Topics:
         self.outputs = [self.scores, self.alarms, self.dead_letters]
         own = {self.feedback, self.rekeyed, self.changelog, *self.outputs}
         if clash := own.intersection(config.topics):
-            raise RfsstreamError(f"topics: {clash.pop()} is rfsstream's own, and holds no events")
+            raise SettingsError(f"topics: {clash.pop()} is rfsstream's own, and holds no events")
         self.inputs = list(dict.fromkeys([self.events, self.points, *config.topics]))
         # One worker reads partition N of all of these, and keeps its state in N of the changelog.
         self.sources = [*self.inputs, self.rekeyed, self.feedback]
         self.all = [*self.sources, self.changelog, *self.outputs]
 
     async def ensure(self, link: Link, wanted: list[str]) -> dict[str, int]:
-        """Create those of the topics that are missing. Returns every topic's partition count."""
+        """Create those of the topics that are missing. Returns their partition counts."""
+        # A producer may have no right to look at the other topics, and so it first asks for less.
+        if wanted != self.all and len(counts := await link.partition_counts(wanted)) == len(wanted):
+            return counts
         counts = await link.partition_counts(self.all)
         partitions = self.check_aligned(counts) or self._config.partitions or DEFAULT_PARTITIONS
         if self._config.partitions not in (None, partitions):
@@ -103,12 +86,23 @@ class Topics:
             )
         return next(iter(aligned.values()), None)
 
+    async def check_compacted(self, link: Link) -> None:
+        """Refuse a changelog that Kafka would trim by age, unless we may not see its settings."""
+        request = DescribeConfigsRequest([(_TOPIC_RESOURCE, self.changelog, ["cleanup.policy"])])
+        for *_, entries in (await link.send(None, request)).resources:
+            for _, policy, *_ in entries:
+                if "delete" in policy:
+                    raise RfsstreamError(
+                        f"{self.changelog} has cleanup.policy={policy}, so Kafka would delete the "
+                        "state of quiet keys: set it to compact"
+                    )
+
     async def _create(self, link: Link, topics: list[str], partitions: int) -> None:
         replication = self._config.replication or -1
-        request = _CreateTopics(
+        request = CreateTopics(
             [(t, partitions, replication, [], list(self._settings(t).items())) for t in topics]
         )
-        for topic, code, message in (await link.send(None, request)).topic_errors:
+        for topic, code, message in (await link.send(link.controller, request)).topic_errors:
             if code not in (0, errors.TopicAlreadyExistsError.errno):
                 raise RfsstreamError(f"cannot create the topic {topic}: {message}")
 

@@ -1,14 +1,15 @@
 """The Faust app. It gives group membership, sticky partition assignment and the RocksDB table.
 
 Records do not pass through it: its agents cost hundreds of microseconds an event, and its commits
-and recovery lose or repeat data under faults. Its consumer stays paused, and its table manager
-hands each assignment to the worker. Every private name of Faust is in this file; Faust is pinned,
-and `tests/worker/test_app.py` holds these assumptions against a real broker.
+and recovery lose or repeat data under faults. Its consumer stays paused, and each assignment is
+handed to the worker. Every private name of Faust is in this file; Faust is pinned, and
+`tests/worker/test_app.py` holds these assumptions against a real broker.
 """
 
+import asyncio
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import faust
 from faust.app.base import BootStrategy
@@ -18,6 +19,7 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
 from rfsstream.config import Config
+from rfsstream.kafka.link import Link
 from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import Topics
 from rfsstream.worker.context import Membership
@@ -26,11 +28,9 @@ from rfsstream.worker.store import PartitionStore
 _NEVER = 10**6  # seconds; the worker watches for stalls itself, and this consumer never polls
 
 
-class Owner(Protocol):
-    async def hold(self) -> None:
-        """The group is about to rebalance: finish the checkpoints under way."""
-
-    async def assign(self, partitions: set[int], membership: Membership) -> None: ...
+class Assignment(NamedTuple):
+    partitions: set[int]
+    membership: Membership
 
 
 class _Store(rocksdb.Store):
@@ -63,20 +63,25 @@ class _Tables(TableManager):
     async def on_stop(self) -> None:
         pass
 
-    def on_partitions_revoked(self, revoked: set[TP]) -> None:
-        pass
-
-    async def on_rebalance(self, *_: Any, **__: Any) -> None:
-        self.app.on_rebalance_end()
-
     async def wait_until_recovery_completed(self) -> bool:
         return False
 
 
 class _Listener(driver.ConsumerRebalanceListener):
+    """Runs in the consumer's thread, which sends no heartbeat until this returns. So it never
+    waits for the worker's loop, where a backlog could cost it the session."""
+
+    async def on_partitions_revoked(self, revoked: Iterable[Any]) -> None:
+        pass  # scoring goes on through a rebalance: fencing is what keeps two owners apart
+
     async def on_partitions_assigned(self, assigned: Iterable[Any]) -> None:
-        self._thread._ensure_consumer().pause(*assigned)
-        await super().on_partitions_assigned(assigned)
+        app, consumer = self._thread.app, self._thread._ensure_consumer()
+        consumer.pause(*assigned)
+        partitions = {p.partition for p in assigned if p.topic in app.tables.changelog_topics}
+        membership = Membership(consumer._coordinator.generation, consumer._coordinator.member_id)
+        app.loop.call_soon_threadsafe(
+            app.assignments.put_nowait, Assignment(partitions, membership)
+        )
 
 
 class _Consumer(driver.Consumer):
@@ -96,22 +101,21 @@ class _Boot(BootStrategy):
 
 class _App(faust.App):
     BootStrategy = _Boot
+    assignments: asyncio.Queue[Assignment]
 
 
 class Group:
     """This worker's place in the consumer group."""
 
-    def __init__(
-        self, config: Config, topics: Topics, session_timeout: float, owner: Owner
-    ) -> None:
-        self._owner, self._changelog = owner, topics.changelog
+    def __init__(self, config: Config, topics: Topics, session_timeout: float) -> None:
+        self._config = config
         self._app = app = _App(
             config.name,
             broker=[f"kafka://{address}" for address in broker_addresses(config)],
             broker_client_id="rfsstream",
             broker_credentials=_credentials(config),
             broker_session_timeout=session_timeout,
-            broker_heartbeat_interval=min(1.0, session_timeout / 4),
+            broker_heartbeat_interval=min(0.5, session_timeout / 4),
             broker_rebalance_timeout=max(30.0, session_timeout),
             broker_request_timeout=max(30.0, session_timeout) + 10,
             broker_max_poll_interval=_NEVER,
@@ -129,17 +133,26 @@ class Group:
         self._table = app.Table("state", key_type=bytes, value_type=bytes)
         self._sources = app.topic(*topics.sources)  # Faust keeps only a weak reference
         app.topics.add(self._sources)
-        app.on_partitions_revoked.connect(self._on_revoked)
-        app.on_partitions_assigned.connect(self._on_assigned)
+        app.assignments = asyncio.Queue()
 
     async def join(self) -> None:
         await self._app.start()
 
+    async def next_assignment(self) -> Assignment:
+        """Wait for one. Those that a later one has replaced are skipped."""
+        assignment = await self._app.assignments.get()
+        while not self._app.assignments.empty():
+            assignment = self._app.assignments.get_nowait()
+        return assignment
+
     async def leave(self) -> None:
-        """Leave at once, so that the others need not wait for the session to time out."""
+        """Leave for good, so that the others need not wait for the session to time out."""
         thread = self._app.consumer._thread
-        if thread._consumer is not None:
-            await thread.call_thread(thread._consumer._coordinator._maybe_leave_group)
+        if coordinator := thread._consumer and thread._consumer._coordinator:
+            await thread.call_thread(coordinator._coordination_task.cancel)  # it would rejoin
+            # Its own connection may be waiting in a rebalance.
+            async with Link(self._config) as link:
+                await link.leave_group(self._config.name, coordinator.member_id)
 
     async def check(self) -> None:
         """Raise the error, if any, that has stopped the group protocol. Faust never looks."""
@@ -151,16 +164,6 @@ class Group:
     def store(self, partition: int) -> PartitionStore:
         store: _Store = self._table.data
         return store.for_partition(partition)
-
-    async def _on_revoked(self, *_: Any, **__: Any) -> None:
-        await self._owner.hold()
-
-    async def _on_assigned(self, _: Any, assigned: set[TP], **__: Any) -> None:
-        coordinator = self._app.consumer._thread._ensure_consumer()._coordinator
-        partitions = {part.partition for part in assigned if part.topic == self._changelog}
-        await self._owner.assign(
-            partitions, Membership(coordinator.generation, coordinator.member_id)
-        )
 
 
 def _credentials(config: Config) -> Any:

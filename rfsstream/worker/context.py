@@ -1,6 +1,5 @@
 """What a worker's partitions share."""
 
-import asyncio
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,5 +28,4 @@ class Shared:
     schemas: SchemaDecoder
     membership: Membership = field(default=Membership(-1, ""))
     owned: int = 1  # how many partitions share the memory budgets
-    settled: asyncio.Event = field(default_factory=asyncio.Event)  # clear during a rebalance
     warned_of_misplacing: bool = False

@@ -31,10 +31,13 @@ class Horizon:
     def note_ends(self, asked_at: float, ends: Offsets, now: float) -> None:
         """The input ended at `ends`, or before, at the time `asked_at`."""
         if self._last_answer is not None and now - self._last_answer > _OUTAGE_SECONDS:
-            self._settled, self._goal = now + _SETTLE_SECONDS, None
+            self.note_outage(now)
         self._last_answer = now
         if self._goal is None and now >= self._settled:
             self._goal = (asked_at, ends)
+
+    def note_outage(self, ended: float) -> None:
+        self._settled, self._goal = ended + _SETTLE_SECONDS, None
 
     def note_taken(self, positions: Offsets) -> None:
         if self._goal and all(positions.get(p, 0) >= end for p, end in self._goal[1].items()):

@@ -2,11 +2,11 @@
 
 import asyncio
 import logging
+import math
 import time
 from contextlib import closing, suppress
 
 from aiokafka.errors import KafkaError
-from aiokafka.structs import TopicPartition
 
 from rfsstream.errors import RfsstreamError
 from rfsstream.kafka.link import Link, is_passing
@@ -20,79 +20,76 @@ log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = (0.05, 1.0)
 _LOG_REPEAT_SECONDS = 30.0
+_CHECKPOINT_PATIENCE = 5.0  # what a handover or a shutdown waits for the checkpoint under way
 
 
 class Partition:
-    def __init__(self, shared: Shared, number: int, store: PartitionStore) -> None:
-        self._shared, self._number, self.store = shared, number, store
+    def __init__(
+        self, shared: Shared, number: int, store: PartitionStore, horizon: Horizon
+    ) -> None:
+        self._shared, self._number, self._store, self._horizon = shared, number, store, horizon
         self.session: Session | None = None  # set while it is scoring
-        self.last_step = self.last_round = time.time()  # of any work, and of scoring
-        self.last_recovered = 0.0  # when it last read some of its changelog
-        self._horizon = Horizon()
-        self._between_rounds = asyncio.Lock()
-        self._logged = 0.0
+        self.last_round = time.time()
+        # On the monotonic clock: when it last did any work, and last read some of its changelog.
+        self.last_step, self.last_recovered = time.monotonic(), -math.inf
+        self._is_open = self._is_stopping = self._is_rebuilding = False
+        self._logged = time.monotonic()
         self.task = asyncio.create_task(self._run())
 
-    async def finish_round(self, patience: float) -> None:
-        """Wait for the checkpoint under way. No other starts until the group has settled."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(patience), self._between_rounds:
-                pass
-
     async def stop(self) -> None:
+        """Let the checkpoint under way finish, if it soon does, and release the store."""
+        self._is_stopping = True
+        if self._is_open:
+            await asyncio.wait([self.task], timeout=_CHECKPOINT_PATIENCE)
         self.task.cancel()
         await asyncio.wait([self.task])
         for topic in self._shared.topics.sources:
             with suppress(KeyError):
-                self._shared.metrics.lag.remove(*TopicPartition(topic, self._number))
+                self._shared.metrics.lag.remove(topic, self._number)
 
     async def _run(self) -> None:
-        pause, is_damaged = _RETRY_SECONDS[0], False
-        while True:
-            self._step()
-            await self._shared.settled.wait()
+        pause = _RETRY_SECONDS[0]
+        while not self._is_stopping:
+            self.last_step = time.monotonic()
             try:
-                await self._run_session(is_damaged)
+                await self._run_session()
             except DamagedStoreError as error:
-                if is_damaged and self.session is None:
-                    raise RfsstreamError(f"cannot use the data directory: {error}") from error
-                log.warning("partition %d: rebuilding its damaged store: %s", self._number, error)
-                is_damaged = True
+                self._discard_store(error)
             except (KafkaError, OSError, RegistryUnavailableError) as error:
-                if not (is_passing(error) or isinstance(error, RegistryUnavailableError)):
-                    raise RfsstreamError(
-                        f"partition {self._number} cannot go on: {error}"
-                    ) from error
                 self._note_failure(error)
-                is_damaged = False
             pause = _RETRY_SECONDS[0] if self.session else min(2 * pause, _RETRY_SECONDS[1])
-            self.session = None
-            await asyncio.sleep(pause)
+            self.session, self._is_open = None, False
+            await asyncio.sleep(0 if self._is_stopping else pause)
 
-    async def _run_session(self, wipe: bool) -> None:
+    async def _run_session(self) -> None:
         async with Link(self._shared.config) as link:
-            session = Session(self._shared, self._number, link, self.store, self._horizon)
-            with closing(self.store), closing(session):
-                mark = self.store.wipe() if wipe else self.store.open()
-                await session.open(mark, self._recovery_step)
-                while True:
-                    await self._shared.settled.wait()
-                    async with self._between_rounds:
-                        await session.round()
-                    self.session, self.last_round = session, time.time()
-                    self._step()
+            session = Session(self._shared, self._number, link, self._store, self._horizon)
+            with closing(self._store), closing(session):
+                await session.open(self._store.open(), self._note_recovery)
+                self._is_open = True
+                while not self._is_stopping:
+                    await session.round()
+                    self.session, self._is_rebuilding = session, False
+                    self.last_round, self.last_step = time.time(), time.monotonic()
 
-    def _step(self) -> None:
-        self.last_step = time.time()
+    def _note_recovery(self) -> None:
+        self.last_step = self.last_recovered = time.monotonic()
 
-    def _recovery_step(self) -> None:
-        self.last_step = self.last_recovered = time.time()
+    def _discard_store(self, error: DamagedStoreError) -> None:
+        if self._is_rebuilding:
+            raise RfsstreamError(f"cannot use the data directory: {error}") from error
+        log.warning("partition %d: rebuilding its damaged store: %s", self._number, error)
+        self._store.wipe()
+        self._is_rebuilding = True
 
     def _note_failure(self, error: Exception) -> None:
+        if not (is_passing(error) or isinstance(error, RegistryUnavailableError)):
+            raise RfsstreamError(f"partition {self._number} cannot go on: {error}") from error
+        if self._is_stopping:
+            return  # fenced by its next owner, which does the checkpoint again
         if self.session:
             self._shared.metrics.checkpoint_failures.inc()
-        if self.session or time.time() - self._logged > _LOG_REPEAT_SECONDS:
-            # Coordinators are often still loading at a first start, which is not news.
-            level = logging.WARNING if self.session or self._logged else logging.DEBUG
-            log.log(level, "partition %d: starting again from Kafka after %r", self._number, error)
-            self._logged = time.time()
+        # A failure to open is news only if it lasts: coordinators take a moment to load.
+        if self.session or time.monotonic() - self._logged > _LOG_REPEAT_SECONDS:
+            log.warning("partition %d: starting again from Kafka after %r", self._number, error)
+            self._logged = time.monotonic()

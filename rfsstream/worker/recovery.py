@@ -46,15 +46,15 @@ async def recover(
 ) -> Mark:
     """Call only after fencing, so that the log's end holds still. The mark that is returned has
     no lineage if the changelog is new."""
-    start, end = (
-        (await link.offsets([part], earliest=True))[part],
-        (await link.offsets([part]))[part],
-    )
+    start = (await link.offsets([part], earliest=True))[part]
+    end = (await link.offsets([part]))[part]
     lineage, began = await _lineage(link, part, start, end), time.time()
-    if mark.offset and (problem := _why_unusable(mark, lineage, end, began)):
+    if mark.lineage and (problem := _why_unusable(mark, lineage, end, began)):
         log.warning("partition %d: rebuilding its state: %s", part.partition, problem)
-        mark = store.wipe()
-    mark = Mark(lineage, max(mark.offset, start), mark.time or began)
+        store.wipe()
+        mark = store.open()
+    # A mark with no lineage comes from a log that then held nothing but aborted records.
+    mark = mark if mark.lineage else Mark(lineage, start, began)
     first, remaining, reported = mark.offset, 0, time.monotonic()
     try:
         async for found in read_log(link, part, first, end):
@@ -79,14 +79,17 @@ async def recover(
 
 
 async def _lineage(link: Link, part: TopicPartition, start: int, end: int) -> str:
+    lost = StateError(
+        f"partition {part.partition} of {part.topic} has lost its first records, or is not "
+        "rfsstream's. To start afresh, delete the topic"
+    )
     async for found in read_log(link, part, start, end, max_bytes=4096):
         for record in found.records:
             if record.key == LINEAGE and record.value:
                 return decode_value(LINEAGE, record.value, str)
-            raise StateError(
-                f"partition {part.partition} of {part.topic} has lost its first records, or is not "
-                "rfsstream's; its cleanup.policy must be compact. To start afresh, delete the topic"
-            )
+            raise lost
+    if start:  # empty, but not new
+        raise lost
     return ""
 
 

@@ -5,8 +5,8 @@ import fcntl
 import gc
 import logging
 import os
-import signal
 import sys
+from collections.abc import Coroutine
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, NoReturn
@@ -29,6 +29,7 @@ from rfsstream.worker.app import Group
 from rfsstream.worker.context import Shared
 from rfsstream.worker.horizon import UpstreamHorizon
 from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.signals import STOP_SIGNALS
 from rfsstream.worker.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
@@ -36,6 +37,8 @@ log = logging.getLogger(__name__)
 _WATCH_SECONDS = 0.2
 _KAFKA_CHECK_SECONDS = 1.0
 _KAFKA_ANSWER_SECONDS = 10.0
+_MISSING_CHECKS = 10  # one broker's view of the topics can lag
+_LEAVE_SECONDS = 2.0
 
 
 def run_worker(config: Config) -> NoReturn:
@@ -71,7 +74,7 @@ class Worker:
 
     async def run(self) -> None:
         work = asyncio.create_task(self._work())
-        for number in (signal.SIGTERM, signal.SIGINT):
+        for number in STOP_SIGNALS:
             asyncio.get_running_loop().add_signal_handler(number, work.cancel)
         try:
             with suppress(asyncio.CancelledError):
@@ -79,7 +82,8 @@ class Worker:
         finally:
             if self._supervisor and self._group:
                 await self._supervisor.stop()
-                await asyncio.wait([asyncio.create_task(self._group.leave())], timeout=2)
+                with suppress(KafkaError, RfsstreamError, TimeoutError):
+                    await asyncio.wait_for(self._group.leave(), _LEAVE_SECONDS)
         log.info("stopped")
 
     async def _work(self) -> None:
@@ -89,6 +93,7 @@ class Worker:
         log.info("serving metrics and probes on %s:%d", self._address[0], port)
         async with connect(config) as link:
             counts = await topics.ensure(link, topics.all)
+            await topics.check_compacted(link)
         for policy in self._rules.policies:
             await asyncio.to_thread(compile_kernels, policy.detector)
         inputs = [TopicPartition(t, number) for t in topics.inputs for number in range(counts[t])]
@@ -103,12 +108,18 @@ class Worker:
             upstream,
             self._schemas,
         )
-        supervisor = Supervisor(shared, lambda number: group.store(number))
-        group = Group(config, topics, self._session_timeout, supervisor)
-        self._supervisor, self._group = supervisor, group
+        self._group = group = Group(config, topics, self._session_timeout)
+        self._supervisor = supervisor = Supervisor(shared, group.store)
         _tune_interpreter()
-        watchers = [self._watch(supervisor), self._watch_kafka(supervisor, group)]
-        await asyncio.gather(*watchers)
+        await _until_one_fails(
+            self._follow(supervisor, group),
+            self._watch(supervisor),
+            self._watch_kafka(supervisor, group),
+        )
+
+    async def _follow(self, supervisor: Supervisor, group: Group) -> None:
+        while True:
+            await supervisor.assign(*await group.next_assignment())
 
     async def _watch(self, supervisor: Supervisor) -> None:
         was_ready = False
@@ -136,17 +147,29 @@ class Worker:
             await asyncio.sleep(_KAFKA_CHECK_SECONDS)
 
     async def _check_topics(self, link: Link) -> None:
-        async with asyncio.timeout(_KAFKA_ANSWER_SECONDS):
-            counts = await link.partition_counts(self._topics.all)
-        self._topics.check_aligned(counts)
-        if missing := [topic for topic in self._topics.all if topic not in counts]:
-            raise RfsstreamError(f"the topic {missing[0]} was deleted; a restart creates it again")
+        for _ in range(_MISSING_CHECKS):
+            async with asyncio.timeout(_KAFKA_ANSWER_SECONDS):
+                counts = await link.partition_counts(self._topics.all)
+            self._topics.check_aligned(counts)
+            if not (missing := [topic for topic in self._topics.all if topic not in counts]):
+                return
+            await asyncio.sleep(_KAFKA_CHECK_SECONDS)
+        raise RfsstreamError(f"the topic {missing[0]} was deleted; a restart creates it again")
 
     def _readiness(self) -> str | None:
         return self._supervisor.readiness() if self._supervisor else "starting"
 
     def _health(self) -> str | None:
         return self._supervisor.health() if self._supervisor else None
+
+
+async def _until_one_fails(*loops: Coroutine[None, None, None]) -> None:
+    tasks = [asyncio.create_task(loop) for loop in loops]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 def _seconds(duration: str | float, setting: str, least: float, most: float) -> float:

@@ -60,7 +60,7 @@ class Session:
         )
         self._ledger = Ledger(self._store)
         self.progress = self._ledger.get(PROGRESS, Progress) or Progress()
-        committed = await link.committed(group, self._sources)
+        committed = await link.committed(group, self._sources, stable=True)
         self._committed = dict.fromkeys(self._sources, 0) | committed
         self._positions = starting_positions(committed, self._sources, self.progress, time.time())
         if not self._mark.lineage:
@@ -86,6 +86,9 @@ class Session:
             lag = max(0, found.end - self._positions[part])
             self._shared.metrics.lag.labels(*part).set(lag)
             self._is_behind |= bool(lag and found.records)
+            if lag and not found.records:
+                # Kafka gives a batch that is larger than a fetch only to the partition asked first.
+                self._positions = {part: self._positions[part]} | self._positions
         self._is_idle = not checkpoint.timestamps and not self._pipeline.waiting
 
     def close(self) -> None:

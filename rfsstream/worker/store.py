@@ -12,8 +12,12 @@ from rfsstream.errors import RfsstreamError, StateError
 from rfsstream.pipeline.state import decode_value, encode_value
 
 _MARK = b"\0mark"  # sorts before every entry, and is never in the changelog
-_BLOCK_CACHE = rocksdict.Cache(64 << 20)  # shared by all partitions
 _WRITE_BUFFER_BYTES = 8 << 20
+# RocksDB's memory, for all partitions together.
+_BLOCK_CACHE = rocksdict.Cache(64 << 20)
+_WRITE_BUFFERS = rocksdict.WriteBufferManager(128 << 20, False)
+# Faults of the machine, which throwing the files away would not mend.
+_NOT_DAMAGE = ("No space", "quota", "too large", "Read-only", "denied", "open files", "/LOCK")
 
 
 class DamagedStoreError(Exception):
@@ -33,6 +37,7 @@ def _options() -> rocksdict.Options:
     options.create_if_missing(True)
     options.set_write_buffer_size(_WRITE_BUFFER_BYTES)
     options.set_max_write_buffer_number(2)
+    options.set_write_buffer_manager(_WRITE_BUFFERS)
     options.set_max_open_files(256)
     options.set_keep_log_file_num(2)
     options.set_compression_type(rocksdict.DBCompressionType.lz4())
@@ -42,6 +47,10 @@ def _options() -> rocksdict.Options:
     table.set_block_cache(_BLOCK_CACHE)
     table.set_block_size(16 << 10)
     table.set_bloom_filter(10, block_based=False)
+    # Indexes and filters grow with the number of keys, so they live in the cache, in small pieces.
+    table.set_cache_index_and_filter_blocks(True)
+    table.set_index_type(rocksdict.BlockBasedIndexType.two_level_index_search())
+    table.set_partition_filters(True)
     options.set_block_based_table_factory(table)
     return options
 
@@ -79,11 +88,14 @@ class PartitionStore:
         options.set_iterate_upper_bound(stop)
         with self._errors():
             cursor = self.db.iter(options)
-            cursor.seek(start)
-            while cursor.valid() and len(names) < limit and (name := cursor.key()) < stop:
-                names.append(name)
-                cursor.next()
-            cursor.status()
+            try:
+                cursor.seek(start)
+                while cursor.valid() and len(names) < limit and (name := cursor.key()) < stop:
+                    names.append(name)
+                    cursor.next()
+                cursor.status()
+            finally:
+                del cursor  # kept by a traceback, it would keep the database locked
         return names
 
     def apply(self, changes: Iterable[tuple[bytes, bytes | None]], mark: Mark) -> None:
@@ -103,11 +115,10 @@ class PartitionStore:
         with suppress(Exception):
             self.db.close()
 
-    def wipe(self) -> Mark:
+    def wipe(self) -> None:
         self.close()
         with self._errors():
             shutil.rmtree(self._path) if self._path.is_dir() else self._path.unlink(missing_ok=True)
-        return self.open()
 
     @contextmanager
     def _errors(self, opening: bool = False) -> Iterator[None]:
@@ -118,8 +129,8 @@ class PartitionStore:
 
     def _translate(self, error: Exception, opening: bool = False) -> Exception:
         text = str(error)
-        is_disk = any(sign in text for sign in ("No space", "Read-only", "denied", "quota"))
-        if not is_disk and (opening or "Corruption" in text or "No such file" in text):
+        is_damage = opening or "Corruption" in text or "No such file" in text
+        if is_damage and not any(sign in text for sign in _NOT_DAMAGE):
             return DamagedStoreError(text)
         return RfsstreamError(
             f"cannot use the data directory {self._path.parent}: {text}. Free or mend its disk, or "
