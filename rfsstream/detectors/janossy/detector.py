@@ -231,7 +231,7 @@ def _explain(checks: dict[str, Check], points: Floats, deviations: Floats, scale
 
 
 def _diagnostics(model: JanossyModel, history: History) -> dict[str, Any]:
-    report = {
+    report: dict[str, Any] = {
         "windows_removed": history.removed,
         "points": history.points,
         "independent_features": model.scaling.rank,

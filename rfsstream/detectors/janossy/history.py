@@ -47,7 +47,9 @@ def read_history(digests: Sequence[Floats], dimension: int) -> History:
     upper = np.triu_indices(dimension)
     start = 2 + dimension + len(upper[0])
     filled = np.flatnonzero(counts)
-    means, scatters = np.hsplit(np.array([digests[i][2:start] for i in filled]), [dimension])
+    means, scatters = np.hsplit(
+        np.array([digests[i][2:start] for i in filled.tolist()]), [dimension]
+    )
     variances = scatters[:, upper[0] == upper[1]] / counts[filled, None]
     tame = _tame(means, variances)
     means, sizes, wild = means[tame], counts[filled[tame]], filled[~tame]
@@ -84,7 +86,7 @@ def _spread_sample(points: Floats) -> Floats:
     heights = points[:, 0] - points[0, 0]
     start = (1000 * heights.mean() / heights[-1]) % 1 if heights[-1] else 0.5
     rows = (np.arange(size) + start) * (len(points) / size)
-    return points[np.minimum(rows.astype(np.int64), len(points) - 1)]
+    return points.take(rows.astype(np.int64), axis=0, mode="clip")
 
 
 def _tame(means: Floats, variances: Floats) -> Bools:
