@@ -86,7 +86,7 @@ def _spread_sample(points: Floats) -> Floats:
     heights = points[:, 0] - points[0, 0]
     start = (1000 * heights.mean() / heights[-1]) % 1 if heights[-1] else 0.5
     rows = (np.arange(size) + start) * (len(points) / size)
-    return points.take(rows.astype(np.int64), axis=0, mode="clip")
+    return np.asarray(points.take(rows.astype(np.int64), axis=0, mode="clip"))
 
 
 def _tame(means: Floats, variances: Floats) -> Bools:
