@@ -14,11 +14,12 @@ from rfsstream.stats.arrays import Floats
 SECOND = 1e6
 DAY = 86_400 * SECOND
 _EPOCH = datetime(1970, 1, 1)
+_YEAR_1000 = (datetime(1000, 1, 1) - _EPOCH).days * DAY
 
 # Dates whose meaning may depend on the order of day, month and year.
 ORDER_MATTERS = r"(?:^|\s)\d{1,2}[-/. ]\d{1,2}[-/. ]\d{2}"
 
-_ISO_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[-+][\d:]+)?")
 _MONTHS = (
     "january januar janvier enero gennaio",
     "february februar février febrero febbraio",
@@ -53,14 +54,13 @@ def parse_times(text: pl.Series, order: str, zone: tzinfo, guessing: bool) -> Fl
     While `guessing`, an order is refused for spellings in which nobody uses it.
     """
     times = np.full(len(text), np.nan)
-    if not len(text):
-        return times
-    # ISO 8601 is by far the commonest spelling, and this way is five times as fast.
-    first = text[len(text) // 2]
-    if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d", first):
-        offset = "Z" if first.endswith("Z") else "%#z" if re.search("[-+]", first[19:]) else ""
-        times = parse_with_format(text, _ISO_FORMATS[first[10] == " "] + offset, zone)
-        times[~text.str.contains(r"^\d{4}-").to_numpy()] = np.nan
+    # ISO 8601 is by far the commonest spelling, and a fixed pattern reads it many times as fast.
+    if len(text) and (usual := _ISO.fullmatch(text[len(text) // 2])):
+        separator, fraction, offset = usual.groups("")
+        pattern = f"%Y-%m-%d{separator}%H:%M:%S"
+        pattern += {0: "", 4: ".%3f", 7: ".%6f", 10: ".%9f"}.get(len(fraction), "%.f")
+        times = parse_with_format(text, pattern + ("%#z" if offset[1:] else offset), zone)
+        times[times < _YEAR_1000] = np.nan  # the pattern takes 26-01-05 for the year 26
     rest = np.flatnonzero(np.isnan(times))
     if len(rest):
         times[rest] = _parse_freely(text.gather(rest), order, zone, guessing)
@@ -69,7 +69,7 @@ def parse_times(text: pl.Series, order: str, zone: tzinfo, guessing: bool) -> Fl
 
 def parse_with_format(text: pl.Series, pattern: str, zone: tzinfo) -> Floats:
     stamps = text.str.to_datetime(pattern, time_unit="us", strict=False, cache=False)
-    return from_timestamps(stamps, None if pattern.endswith("%.fZ") else zone)
+    return from_timestamps(stamps, None if pattern.endswith("Z") else zone)
 
 
 def from_timestamps(stamps: pl.Series, zone: tzinfo | None) -> Floats:

@@ -18,7 +18,7 @@ from rfsstream.files.text import gather, split_lines
 
 # Commas also mark decimals, and spaces stand in text: each loses a tie to those before it.
 _DELIMITERS = "\t;|, "
-_SAMPLE_LINES = 300
+_SAMPLE_LINES, _SAMPLE_LENGTH = 300, 200_000
 _MAX_RECORD_LINES = 1000
 _BLANK = r'^(?:[\s,;|"\x1a]*|```\w*)$'
 _IS_BLANK = re.compile(_BLANK).match
@@ -30,15 +30,15 @@ _AMOUNT = re.compile(r"-?\d+[.,]\d+").fullmatch
 def read_delimited(
     name: str, blocks: Iterable[str], layout: Layout, tally: Tally
 ) -> Iterator[Cells]:
-    blocks = gather(blocks)
+    blocks = (_check_lines(name, block) for block in gather(blocks))
     head = next(blocks, "")
-    lines = head.split("\n", _SAMPLE_LINES + (layout.header_row or 0))[:-1]
+    above = layout.header_row or 0
+    lines = head.split("\n", above + _SAMPLE_LINES)[:-1]
+    del lines[above + 3 + head.count("\n", 0, _SAMPLE_LENGTH) :]
     if all(map(_IS_BLANK, lines)):
         return
     if len(re.findall(r"[\x01-\x08\x0e-\x1f\ufffd]", head[:4096])) * 20 > len(head[:4096]) + 200:
         raise unreadable(name, "this is not text, nor a format that can be read")
-    if max(map(len, lines)) > 100 * limits.MAX_COLUMNS:
-        raise too_large(name, f"a line has over {100 * limits.MAX_COLUMNS:,} characters")
     delimiter = layout.delimiter or _find_delimiter(lines, layout)
     sample = list(_split(lines, 1, delimiter))
     header, header_line = find_header(sample, layout)
@@ -50,6 +50,10 @@ def read_delimited(
         raise too_large(name, f"the table has more than {limits.MAX_COLUMNS:,} columns")
     if header and width == len(header) + 1 and _has_row_names(lines, body):
         header = ["", *header]
+    if header and any("".join(fields[len(header) : width]).strip() for _, fields in body):
+        tally.note(
+            f"{name}: rows have {width} fields, and the header names the first {len(header)}"
+        )
     positions = find_columns(name, header, width, layout, tally)
     hint = _decimal_hint(body, delimiter)
 
@@ -65,6 +69,15 @@ def read_delimited(
             cells = _split_plain(block, first_line, delimiter, positions, width, hint)
             first_line += block.count("\n")
         yield cells.keep(cells.lines > header_line)
+
+
+def _check_lines(name: str, block: str) -> str:
+    start = 0
+    while len(block) - start > limits.MAX_LINE_LENGTH:
+        start = block.rfind("\n", start, start + limits.MAX_LINE_LENGTH + 1) + 1
+        if not start:
+            raise too_large(name, f"a line has over {limits.MAX_LINE_LENGTH:,} characters")
+    return block
 
 
 def _has_row_names(lines: list[str], body: list[Row]) -> bool:

@@ -2,7 +2,8 @@
 
 MAX_ROWS = 100_000_000  # of the tables in one run, which are held in memory to be sorted
 MAX_COLUMNS = 20_000
-MAX_DOCUMENT_BYTES = 256 << 20  # one line, or one JSON value: either is parsed whole
+MAX_LINE_LENGTH = 2_000_000  # of delimited text
+MAX_DOCUMENT_BYTES = 256 << 20  # of JSON that is parsed whole: one line, or one array or object
 MAX_SHEET_CELLS = 50_000_000  # from A1 to the farthest cell, empty ones included
 MAX_ARCHIVE_DEPTH = 3
 MAX_ARCHIVE_MEMBERS = 10_000

@@ -19,7 +19,7 @@ from rfsstream.pipeline.events import Event
 
 _PATTERN_FIELDS = ("points", "counts", "density")
 _WRAPPER_FIELDS = ("features", "events", "data", "records", "rows", "items", "results")
-_OPENS_JSON = re.compile(r'^\x1e?[ \t]*(\{\s*["}]|\{\s*$|\[\s*[{\]]|\[\s*$)', re.MULTILINE)
+_OPENS_JSON = re.compile(r'^\x1e?[ \t]*(\{\s*["}]|\{\s*$|\[\s*[{\[\]]|\[\s*$)', re.MULTILINE)
 _NOT_A_RECORD = re.compile(r"\s*(#|//|```|$)")
 _BETWEEN_VALUES = re.compile(r"(?:[\s,\x1e]+|(?:#|//|```).*)*+")
 _LINES_TO_SNIFF = 5

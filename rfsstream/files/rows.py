@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from rfsstream.pipeline.events import Event, Label
 from rfsstream.pipeline.timegrid import TimeGrid
 from rfsstream.pipeline.windows import empty_windows, window_event
-from rfsstream.stats.arrays import Floats
+from rfsstream.stats.arrays import Floats, Ints
 
 # In rising order of precedence: one anomalous point makes its window anomalous.
 LABELS: tuple[Label | None, ...] = (None, "normal", "anomalous")
@@ -55,7 +55,7 @@ class Rows:
     def window_events(self, grid: TimeGrid) -> Iterator[tuple[Event, float]]:
         """Each key's windows from its first to the table's last, by time and then by key."""
         windows = grid.indices(self.times)
-        order = np.lexsort((windows, self.key_codes))
+        order = _sort(self.key_codes, windows)
         windows, codes = windows[order], self.key_codes[order]
         changes = (windows[1:] != windows[:-1]) | (codes[1:] != codes[:-1])
         # Group g, one key's points in one window, is order[bounds[g]:bounds[g + 1]].
@@ -84,3 +84,11 @@ class Rows:
             else:
                 continue  # the clocks jumped over this window
             yield event, done / len(self)
+
+
+def _sort(codes: NDArray[np.uint32], windows: Ints) -> Ints:
+    """The order by key and then by window. Where both fit one number, that is twice as fast."""
+    span = int(np.ptp(windows)) + 1
+    if span * (int(codes.max()) + 1) >= 2**62:
+        return np.lexsort((windows, codes))
+    return np.argsort(codes.astype(np.int64) * span + windows)

@@ -48,7 +48,7 @@ class Source:
 
     name: str
     format: Literal["text", "parquet", "xlsx"]
-    stream: io.BufferedReader
+    stream: io.BufferedIOBase
 
 
 def unreadable(name: str, problem: object) -> InputError:
@@ -204,7 +204,7 @@ def _size_of(path: str) -> int:
 
 
 @contextmanager
-def _seekable(stream: io.BufferedReader) -> Iterator[Any]:
+def _seekable(stream: io.BufferedIOBase) -> Iterator[Any]:
     if stream.seekable():
         yield stream
         return

@@ -27,6 +27,7 @@ from rfsstream.files.sources import Source, too_large, unreadable
 from rfsstream.files.tally import Tally
 
 _CHUNK_ROWS = 100_000
+_CHUNK_RECORDS = 20_000
 _SAMPLE_ROWS = 300
 _AXES = (("longitude", "lon", "x"), ("latitude", "lat", "y"), ("elevation", "z"))
 
@@ -140,22 +141,16 @@ def read_json_rows(
     name: str, batches: Iterable[list[Record]], layout: Layout, tally: Tally
 ) -> Iterator[Cells]:
     rows = _objects(name, chain.from_iterable(batches), tally)
-    chunk = list(islice(rows, _CHUNK_ROWS // 5))
-    if not chunk:
+    chunk = list(islice(rows, _CHUNK_RECORDS))
+    if not any(fields for _, fields in chunk):
         return
-    # One field may be spelt in several ways from record to record.
-    paths = list(dict.fromkeys(path for _, fields in chunk for path in fields))
+    # One field may be spelt in several ways from record to record. The user's own way wins.
     spelling = lru_cache(maxsize=limits.MAX_COLUMNS)(loosely)
-    titles = list(
-        (
-            {spelling(path): path for path in paths}
-            | {spelling(path): path for path in layout.columns if path in paths}
-        ).values()
-    )
-    titles += [column for column in layout.columns if column in paths and column not in titles]
-    wanted = {
-        c: titles[i] for c, i in find_columns(name, titles, len(titles), layout, tally).items()
-    }
+    paths = dict.fromkeys(path for _, fields in chunk for path in fields)
+    exact = [column for column in layout.columns if column in paths]
+    titles = list(dict.fromkeys([*{spelling(path): path for path in paths}.values(), *exact]))
+    positions = find_columns(name, titles, len(titles), layout, tally)
+    wanted = {column: titles[position] for column, position in positions.items()}
 
     def cell(fields: dict[str, Any], path: str) -> str | None:
         if path not in fields:
@@ -171,7 +166,7 @@ def read_json_rows(
             for column, path in wanted.items()
         }
         yield Cells(np.array([number for number, _ in chunk]), columns)
-        chunk = list(islice(rows, _CHUNK_ROWS // 5))
+        chunk = list(islice(rows, _CHUNK_RECORDS))
 
 
 def _objects(
@@ -190,7 +185,7 @@ def _objects(
 
 def _feature_fields(feature: dict[str, Any]) -> dict[str, Any]:
     """Short names for a GeoJSON point's coordinates and properties."""
-    fields = {}
+    fields: dict[str, Any] = {}
     match feature.get("geometry"):
         case {"type": "Point", "coordinates": list(position)}:
             for names, coordinate in zip(_AXES, position, strict=False):

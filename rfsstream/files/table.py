@@ -108,6 +108,8 @@ class _File:
         self._time = TimeReader(name, layout, tally)
         compared = [test.column for test in layout.conditions if _threshold(test) is not None]
         self._numbers = {name: NumberReader(layout.decimal) for name in [*layout.values, *compared]}
+        if layout.frames and len(layout.time) == 1:
+            self._numbers[layout.time[0]] = self._time.frames
         self._decimal_hint: str | None = None
 
     @property

@@ -38,7 +38,7 @@ class TimeReader(Convention):
         super().__init__(DATE_ORDERS, parse, ORDER_MATTERS, layout.date_order or unneeded)
         self._name, self._layout, self._tally = name, layout, tally
         self._unit = layout.time_format
-        self._numbers = NumberReader(layout.decimal)
+        self.frames = NumberReader(layout.decimal)
 
     def column(self, cells: Cells) -> pl.Series:
         """The time columns as one."""
@@ -54,7 +54,7 @@ class TimeReader(Convention):
 
     def times(self, column: pl.Series) -> Floats:
         if self._layout.frames:
-            return self._frames(column)
+            return self._frame_numbers(column)
         zone = self._layout.zone
         if isinstance(column.dtype, pl.Datetime):
             seconds = from_timestamps(column, zone) / SECOND
@@ -64,8 +64,8 @@ class TimeReader(Convention):
             seconds = self._by_content(as_text(column))
         return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
 
-    def _frames(self, column: pl.Series) -> Floats:
-        frames = self._numbers.numbers(column)
+    def _frame_numbers(self, column: pl.Series) -> Floats:
+        frames = self.frames.numbers(column)
         if np.isnan(frames).all() and not np.isnan(self.read(as_text(column))).all():
             raise SettingsError(
                 f"{self._name}: --window {self._layout.window} counts frames, but the times are "

@@ -36,7 +36,7 @@ class Totals(msgspec.Struct):
 
 
 class Report:
-    """One self-contained page of charts. `features` is read when the page is written."""
+    """One self-contained page of charts."""
 
     def __init__(
         self, title: str, zone: tzinfo, alpha_of: Callable[[str], float], features: Sequence[str]
@@ -64,9 +64,8 @@ class Report:
         for alarm in alarms:
             totals.incidents += alarm.type == "opened"
             if history := self._history(alarm):
-                window, time = alarming.get((alarm.key, alarm.id)) or (None, None)
-                time = self._place(alarm, history) if time is None else time
-                history.add_alarm(alarm, window, time, self._allowance)
+                found = alarming.get((alarm.key, alarm.id)) or (None, self._place(alarm, history))
+                history.add_alarm(alarm, *found, self._allowance)
 
     def write(self, path: str | Path) -> None:
         assets = files("rfsstream.report") / "assets"

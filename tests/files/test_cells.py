@@ -31,6 +31,7 @@ def numbers_of(folder, cells, delimiter="\t", **flags):
 @pytest.mark.parametrize(
     "cell",
     [
+        *("2026-01-17T15:04:00.000000000Z", "2026-01-17 15:04:00.0", "2026-01-17 16:04:00+0100"),
         *("2026-01-17T15:04:00Z", "2026-01-17 15:04", "2026-01-17t16:04:00.000+01:00"),
         *("2026-01-17 10:04:00-05", "2026-01-17 15:04:00 UTC", "2026-01-17 10:04 EST"),
         *("2026/01/17 15:04", "17/01/2026 15:04", "1/17/2026 3:04 PM", "1/17/26 3:04:00 p.m."),
@@ -144,6 +145,16 @@ def test_an_ambiguous_comma_names_the_flag_that_settles_it(tmp_path):
     assert numbers_of(tmp_path, ["1,234"], decimal="point") == [1234]
     assert numbers_of(tmp_path, ["1,234"], delimiter=";") == [1.234]
     assert events_in(tmp_path, 'n\n"1,234"\n', counts="n")[0][0].array.tolist() == [[1234]]
+
+
+def test_frame_numbers_follow_the_decimal_mark(tmp_path):
+    points, _ = points_in(tmp_path, "time;site;x;y\n1,001;a;1;2\n", window="1")
+    assert points == [("a", 1.001, [1, 2])]
+
+
+def test_rows_wider_than_their_header_are_mentioned(tmp_path):
+    _, tally = points_in(tmp_path, "time,site,x,y\n1,a,1,5,2,5\n", window="1")
+    assert tally.notes == ["data: rows have 6 fields, and the header names the first 4"]
 
 
 def test_skipped_rows_are_counted_by_reason_with_their_lines(tmp_path):

@@ -159,8 +159,8 @@ function showControlChart(marks, timeAxis) {
     `Each window's p-value; those above the limit alarm.${thinned} Drag to zoom.`;
   const chart = new Chart(byId("control"), "p-values over time", 200, timeAxis, { range: [0, top], warp, ticks });
   const warming = scored.length ? marks.slice(0, marks.indexOf(scored[0])) : marks;
-  if (warming.length && chart.shade(warming[0].time, warming.at(-1).time, "warm-up") > 56) {
-    chart.text(chart.x(warming[0].time) + 3, chart.top + 13, "warm-up", "start");
+  if (warming.length && chart.shade(warming[0].time, warming.at(-1).time, "warm-up") > 44) {
+    chart.text(chart.x(warming[0].time), chart.top + 13, "warm-up", "start");
   }
   drawSeries(chart, marks, (mark) => (mark.p === null ? null : surprise(mark.p)));
   chart.level(surprise(alpha), "limit");
@@ -298,7 +298,7 @@ function drawProfiles(normal, odd, width) {
 function showHistogram() {
   const { histogram, scored } = view.key;
   const counts = numberAxis([0, Math.max(1, ...histogram) * 1.08], null, 1);
-  const chart = new Chart(byId("histogram"), "Histogram of p-values", 130, numberAxis([0, 1]), counts);
+  const chart = new Chart(byId("histogram"), "Histogram of p-values", 250, numberAxis([0, 1]), counts);
   histogram.forEach((count, bin) => {
     const bar = chart.bar(bin / histogram.length, (bin + 1) / histogram.length, count, "bar");
     bar.append(svg("title", {}, plural(count, "window")));
@@ -309,7 +309,7 @@ function showHistogram() {
 function start() {
   showTotals();
   byId("navigation").hidden = report.keys.length < 2;
-  byId("finder").hidden = report.keys.length < 8;
+  byId("columns").classList.toggle("few-keys", report.keys.length < 8);
   byId("detail").hidden = !report.keys.length;
   if (!report.keys.length) return;
   chooseKey([...report.keys].sort(ORDERS.surprise)[0]);
@@ -324,8 +324,11 @@ function start() {
     view.axes = [Number(byId("x-feature").value), Number(byId("y-feature").value)];
     showPattern();
   };
-  new ResizeObserver(() => [showTimelines, showPattern, showHistogram].forEach((show) => show()))
-    .observe(byId("detail"));
+  addEventListener("resize", () => {
+    showTimelines();
+    showPattern();
+    showHistogram();
+  });
 }
 
 start();
