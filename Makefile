@@ -7,12 +7,14 @@ BIN := .venv/bin
 demo: .venv/installed-demo
 	$(BIN)/rfsstream demo
 
+# The kernels are compiled first, so that no test spends its time limit on that.
 test: .venv/installed-dev
 	.ci/install-system-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/rfsstream compile
 	$(BIN)/pytest $(ARGS)
 
 chaos: .venv/installed-dev

@@ -9,7 +9,7 @@ import os
 import subprocess
 import sys
 import uuid
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from threading import Event, Thread
 from urllib.parse import urlencode
@@ -17,7 +17,7 @@ from urllib.parse import urlencode
 import numpy as np
 import pytest
 import yaml
-from confluent_kafka import Producer
+from confluent_kafka import Consumer, Producer
 
 from deploy.grafana.build import FOLDER
 from rfsstream.local.processes import LOOPBACK, TetheredProcess, free_port
@@ -107,6 +107,7 @@ class Stack:
             stopped.set()
             thread.join()
             self._producer.flush(30)
+            self._producer.close()
 
     def values(self, query):
         """What Grafana would draw: the query's finite values."""
@@ -188,3 +189,16 @@ def test_an_incident_fires_in_alertmanager_and_then_resolves(stack):
     assert alert["annotations"]["cause"] == "count"
     send(20, 20, 20)
     eventually(lambda: not stack.alerts(f'incident="{alert["labels"]["incident"]}"'))
+
+
+def test_the_feeds_flights_are_scored(stack, broker):
+    with closing(Consumer({"bootstrap.servers": broker, "group.id": uuid.uuid4().hex})) as scores:
+        scores.subscribe([f"{stack.name}.scores"])
+        keys = set()
+
+        def every_airport_is_scored():
+            keys.update(record.key() for record in scores.consume(10_000, timeout=0.2))
+            return keys >= {b"EWR", b"JFK", b"LGA"}
+
+        with stack.service("feed"):
+            eventually(every_airport_is_scored)
