@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import pytest
 
 from rfsstream.config import load_config, make_rules
@@ -14,7 +17,8 @@ def rules_from(tmp_path):
 
 
 def test_flags_beat_variables_which_beat_the_file(rules_from):
-    text = 'detector = "predictive-check"\nalpha = 0.1\n[settings]\ndiscount = 0.5\npredictive = "printed"'
+    text = 'detector = "predictive-check"\nalpha = 0.1\n'
+    text += '[settings]\ndiscount = 0.5\npredictive = "printed"'
     variables = {"RFSSTREAM_ALPHA": "0.2", "RFSSTREAM_SET": "discount=0.6"}
     policies = [
         rules_from(text).default,
@@ -81,3 +85,11 @@ def test_lists_on_the_command_line(rules_from, text):
 def test_a_wrong_setting_is_named(rules_from, text, flags, message):
     with pytest.raises(SettingsError, match=message):
         rules_from(text, **flags)
+
+
+def test_a_models_columns_cannot_be_swapped(rules_from, tmp_path):
+    model = json.loads((Path(__file__).parent / "fixtures/models-v1/ranking.json").read_text())
+    (tmp_path / "model.json").write_text(json.dumps(model | {"features": ["x", "y"]}))
+    assert rules_from('model = "model.json"', features="x,y").default.recipe.name == "ranking"
+    with pytest.raises(SettingsError, match="model's order: x,y"):
+        rules_from('model = "model.json"', features="y,x")

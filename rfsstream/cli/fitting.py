@@ -7,8 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from rfsstream.cli.inputs import layout_from, reading
-from rfsstream.cli.scoring import _check_output
+from rfsstream.cli.inputs import check_output, layout_from, reading
 from rfsstream.cli.table_options import TableOptions
 from rfsstream.cli.tables import print_table, readable
 from rfsstream.cli.terminal import plain
@@ -25,7 +24,7 @@ _KEYS_SUGGESTED = 20
 def fit_files(
     files: list[str], config: Config, table: TableOptions, output: Path, only_key: str | None
 ) -> None:
-    _check_output("--output", output, files)
+    check_output("--output", output, files)
     rules = make_rules(_without_models_to_come(config, output))
     policy = rules.default if only_key is None else rules.policy_for(only_key)
     history = History(rules, policy, time.time())

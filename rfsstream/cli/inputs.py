@@ -4,12 +4,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from pathlib import Path
 
 from rich.progress import Progress
 
 from rfsstream.cli.table_options import TableOptions
 from rfsstream.cli.terminal import console, plain
 from rfsstream.config import Config
+from rfsstream.errors import SettingsError
 from rfsstream.files.layout import Layout
 from rfsstream.files.tally import Tally
 
@@ -37,3 +39,13 @@ def reading(doing: str) -> Iterator[tuple[Tally, Callable[[float], None]]]:
         yield tally, lambda done: bar.update(task, completed=done)
     for line in tally.lines():
         print(plain(line), file=sys.stderr)
+
+
+def check_output(flag: str, path: Path | None, inputs: list[str]) -> None:
+    """Fail before the work, and never write over an input."""
+    if path is None:
+        return
+    if path.is_dir() or not path.parent.is_dir():
+        raise SettingsError(f"{flag}: {path} is not a file in an existing directory")
+    if any(path.resolve() == Path(name).resolve() for name in inputs):
+        raise SettingsError(f"{flag}: {path} is one of the files to be read")

@@ -48,6 +48,9 @@ def worker(
     points: PointOptions,
 ) -> None:
     """Score events from Kafka, publish scores and alarms, and serve metrics."""
+    from rfsstream.worker.signals import exit_on_signals
+
+    exit_on_signals()  # before the slow imports
     settings = config_from(config, kafka, own, detector, points)
     from rfsstream.worker.run import run_worker
 

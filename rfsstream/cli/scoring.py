@@ -8,11 +8,11 @@ from pathlib import Path
 import msgspec
 
 from rfsstream.cli.alarm_table import AlarmTable
-from rfsstream.cli.inputs import layout_from, reading
+from rfsstream.cli.inputs import check_output, layout_from, reading
 from rfsstream.cli.table_options import TableOptions
 from rfsstream.cli.terminal import plain
 from rfsstream.config import Config, make_rules
-from rfsstream.errors import RfsstreamError, SettingsError
+from rfsstream.errors import RfsstreamError
 from rfsstream.files.reading import read_events
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.evaluation import Totals
@@ -31,7 +31,7 @@ def score_files(
 ) -> None:
     rules, layout = make_rules(config), layout_from(config, table)
     for flag, path in (("--alarms", alarms_path), ("--report", report_path)):
-        _check_output(flag, path, files)
+        check_output(flag, path, files)
     pipeline, totals, report = Pipeline(rules), Totals(), None
     alarm_table = AlarmTable(rules.zone) if sys.stdout.isatty() and not as_json else None
     shown = []
@@ -39,7 +39,7 @@ def score_files(
         alarms_file = alarms_path and stack.enter_context(alarms_path.open("wb"))
         tally, progress = stack.enter_context(reading("scoring"))
         for events in read_events(files, layout, tally, progress):
-            rules.features = list(tally.features) or rules.features
+            rules.name_features(tally.features)
             outcome = pipeline.observe(events, time.time())
             totals.add(outcome.scores, outcome.alarms)
             for index, _, _ in reversed(outcome.refusals):
@@ -69,13 +69,3 @@ def score_files(
         report.write(report_path)
     for line in totals.lines(policy.alpha for policy in rules.policies):
         print(plain(line), file=sys.stderr)
-
-
-def _check_output(flag: str, path: Path | None, inputs: list[str]) -> None:
-    """Fail before the work, and never write over an input."""
-    if path is None:
-        return
-    if path.is_dir() or not path.parent.is_dir():
-        raise SettingsError(f"{flag}: {path} is not a file in an existing directory")
-    if any(path.resolve() == Path(name).resolve() for name in inputs):
-        raise SettingsError(f"{flag}: {path} is one of the files to be read")

@@ -36,7 +36,7 @@ def decode_json(data: bytes | None, decoder: msgspec.json.Decoder[T]) -> T:
             f"the record has {len(data):,} bytes, and the limit is {MAX_RECORD_BYTES:,}",
             "too_large",
         )
-    _check_nesting(data)
+    check_nesting(data)
     try:
         return decoder.decode(data.removeprefix(b"\xef\xbb\xbf"))
     except msgspec.ValidationError as error:
@@ -50,7 +50,7 @@ def decode_json(data: bytes | None, decoder: msgspec.json.Decoder[T]) -> T:
         raise InputError(f"send a JSON object in UTF-8: {error}", "not_json") from error
 
 
-def _check_nesting(data: bytes) -> None:
+def check_nesting(data: bytes) -> None:
     brackets = data.translate(None, _NOT_BRACKETS)
     if len(brackets) - 2 * brackets.count(b"[]") <= MAX_NESTING:  # innermost lists add no depth
         return
@@ -64,6 +64,8 @@ def parse_time(value: str | float | datetime, zone: tzinfo = UTC, frames: bool =
     """Seconds since 1970, or the frame number. A time without an offset is taken in `zone`."""
     try:
         if isinstance(value, str):
+            if value[-1:] == "Z":  # the usual case, kept quick
+                return datetime.fromisoformat(value).timestamp()
             is_number = value.replace(".", "", 1).isdigit()
             value = float(value) if is_number else datetime.fromisoformat(value.upper())
         if isinstance(value, datetime):
@@ -111,7 +113,7 @@ def decode_event(
         raise InputError("give exactly one of 'points', 'counts' and 'density'")
     if key is None:
         key = DEFAULT_KEY if message.key is None else str(message.key)
-    identity = place if message.id is None else str(message.id)
+    identity = place if message.id in (None, "") else str(message.id)
     time = fallback_time if message.time is None else parse_time(message.time, zone, frames)
     if points is not None:
         dimension, values = _pack_points(points)

@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import translate
 from typing import Any
@@ -44,6 +44,7 @@ class Policy:
     close_after: int
     expect_every: float | None
     expire_after: float | None
+    model_features: list[str]  # the columns that its model was fitted to, where known
 
     @property
     def alpha(self) -> float:
@@ -59,7 +60,7 @@ class Rules:
 
     def __init__(self, settings: PipelineSettings, load_model: Callable[[str], ModelFile]) -> None:
         self.settings = settings
-        self.features = list(settings.features)
+        self.features: list[str] = []
         self.zone = parse_zone(settings.timezone)
         self.grid = None if settings.window is None else TimeGrid(settings.window, self.zone)
         self.frames = self.grid is not None and self.grid.frames
@@ -72,6 +73,14 @@ class Rules:
             for rule in settings.keys
         ]
         self.policies = [self.default, *(policy for _, policy in self._by_glob)]
+        self.name_features(settings.features)
+
+    def name_features(self, names: Sequence[str]) -> None:
+        """Name the features in alarms. A model would misread its own columns in another order."""
+        self.features = list(names) or self.features
+        for fitted in (policy.model_features for policy in self.policies):
+            if fitted != self.features and sorted(fitted) == sorted(self.features):
+                raise SettingsError(f"features: give them in the model's order: {','.join(fitted)}")
 
     def policy_for(self, key: str) -> Policy:
         for matches, policy in self._by_glob:
@@ -110,8 +119,10 @@ class Rules:
         step = grid.width if grid else expect_every
         context = Context(_alpha(given, step), _positive(given.season, "season"), step)
         recipe = Recipe(given.detector or DEFAULT_DETECTOR, given.settings, context)
+        features: list[str] = []
         if given.model:
             model = self._load_model(given.model)
+            features = model.features
             if given.detector not in (None, model.detector):
                 raise SettingsError(
                     f"model: {given.model} is for {model.detector}, not for {given.detector}"
@@ -121,8 +132,8 @@ class Rules:
             )
         detector = recipe.build()
         layout = zlib.crc32(f"{detector.name} {detector.layout()}".encode())
-        open_after, close_after = given.open_after or 1, given.close_after or 1
-        return Policy(recipe, detector, layout, open_after, close_after, expect_every, expire_after)
+        streaks = (given.open_after or 1, given.close_after or 1)
+        return Policy(recipe, detector, layout, *streaks, expect_every, expire_after, features)
 
 
 def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,7 +52,7 @@ def make_scores(cohort: Cohort, batch: Batch, findings: Findings, rules: Rules) 
             _optional(np.where(scored, findings.statistic, np.nan)),
             _optional(p_values),
             (p_values < cohort.policy.alpha).tolist(),
-            _check_maps(cohort, findings, rules.features),
+            _check_maps(cohort, findings, cohort.policy.model_features or rules.features),
         )
     )
     for score, (event, _, _, standing) in zip(scores, cohort.rows, strict=True):
@@ -67,6 +67,8 @@ def make_scores(cohort: Cohort, batch: Batch, findings: Findings, rules: Rules) 
 def _times(times: list[float | None], frames: bool) -> list[Any]:
     if frames:
         return _optional(np.array(times, dtype=np.float64), whole=True)
+    if None not in times:
+        return list(map(datetime.fromtimestamp, times, repeat(UTC)))  # type: ignore[arg-type]
     return [None if time is None else datetime.fromtimestamp(time, UTC) for time in times]
 
 

@@ -1,15 +1,18 @@
 """Compiling a detector's kernels before the first real event needs them."""
 
+from datetime import UTC
 from typing import Any
 
 import numpy as np
 
 from rfsstream.detectors.contract import Batch, Detector
+from rfsstream.pipeline.bulk import decode_ordinary
 from rfsstream.pipeline.limits import MAX_DIMENSIONS
 
 
 def compile_kernels(detector: Detector[Any]) -> None:
-    """Judge one made-up window of each kind. With Numba's cache filled, this only loads them."""
+    """Decode and judge made-up windows. With Numba's cache filled, this only loads the code."""
+    decode_ordinary([b"key"], [b'{"points": [1]}'], UTC, frames=False)
     for kind in detector.kinds:
         dimensions = range(2, MAX_DIMENSIONS + 1)
         dimension = next((d for d in (*dimensions, 1) if not detector.refusal(kind, d)), None)

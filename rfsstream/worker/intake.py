@@ -10,9 +10,10 @@ import msgspec
 from rfsstream.errors import InputError
 from rfsstream.kafka.fetching import Record
 from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics, partition_for
+from rfsstream.pipeline.bulk import decode_ordinary
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decode import decode_event, decode_json, encode_event
-from rfsstream.pipeline.events import DEFAULT_KEY
+from rfsstream.pipeline.events import DEFAULT_KEY, Event
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
 from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
@@ -58,21 +59,23 @@ class Intake:
         checkpoint.outcome.extend(outcome)
 
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
-        zone, frames = self._pipeline.rules.zone, self._pipeline.rules.frames
-        prefix, is_rekeyed = f"{topic}:{self._partition}:", topic == self._topics.rekeyed
+        rules, prefix = self._pipeline.rules, f"{topic}:{self._partition}:"
+        keys, values = [record.key for record in records], [record.value for record in records]
+        ordinary = decode_ordinary(keys, values, rules.zone, rules.frames)
+        is_rekeyed = topic == self._topics.rekeyed
         events, sources = [], []
-        for record in records:
+        for record, decoded in zip(records, ordinary, strict=True):
             try:
-                key, value = self._key_and_value(record)
-                place, time = f"{prefix}{record.offset}", record.timestamp / 1000
-                if is_rekeyed:
-                    place, time = _first_written(record)
-                event = decode_event(value, key, place, time if time >= 0 else now, zone, frames)
+                if (event := decoded or self._decode_event(topic, record, out)) is None:
+                    continue
+                if not event.id:
+                    event.id = (
+                        _first_written(record)[0] if is_rekeyed else f"{prefix}{record.offset}"
+                    )
+                if event.time is None:
+                    event.time = self._time_of(topic, record, now)
             except InputError as error:
                 self._refuse(topic, record, error, out)
-                continue
-            if key is None and self._partitions > 1:
-                self._forward(topic, record, event.key, out)
             else:
                 events.append(event)
                 sources.append(record)
@@ -82,15 +85,22 @@ class Intake:
         out.outcome.extend(outcome)
         return len(records)
 
+    def _decode_event(self, topic: str, record: Record, out: Checkpoint) -> Event | None:
+        """Returns None for a record that is sent on to another partition."""
+        (key, value), rules = self._key_and_value(record), self._pipeline.rules
+        event = decode_event(value, key, "", None, rules.zone, rules.frames)
+        if key is None and self._partitions > 1:
+            self._forward(topic, record, event.key, out)
+            return None
+        return event
+
     def _take_points(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
         points, positions, keyless, faults = [], [], {}, {}
         for position, record in enumerate(records):
             try:
                 key, value = self._key_and_value(record)
-                time = record.timestamp / 1000
-                if topic == self._topics.rekeyed:
-                    _, time = _first_written(record)
-                point = decode_point(value, key, time if time >= 0 else now, self._pipeline.rules)
+                time = self._time_of(topic, record, now)
+                point = decode_point(value, key, time, self._pipeline.rules)
             except InputError as error:
                 faults[position] = error
                 continue
@@ -146,6 +156,12 @@ class Intake:
         except UnicodeDecodeError as error:
             raise InputError("the record's key must be text in UTF-8", "bad_key") from error
 
+    def _time_of(self, topic: str, record: Record, now: float) -> float:
+        """The time of a record that states none."""
+        is_rekeyed = topic == self._topics.rekeyed
+        timestamp = _first_written(record)[1] if is_rekeyed else record.timestamp
+        return timestamp / 1000 if timestamp >= 0 else now
+
     def _forward(self, topic: str, record: Record, key: str, out: Checkpoint) -> None:
         """Send a record with no Kafka key on to the partition that has its key's state."""
         try:
@@ -182,8 +198,8 @@ def _origin_header(record: Record) -> re.Match[str] | None:
     return _ORIGIN.fullmatch(header.decode("latin-1"))
 
 
-def _first_written(record: Record) -> tuple[str, float]:
-    """A forwarded record's first place, and its first timestamp in seconds."""
+def _first_written(record: Record) -> tuple[str, int]:
+    """A forwarded record's first place, and its first timestamp."""
     if (found := _origin_header(record)) is None:
         raise InputError("only workers write to this topic; send to the events or points topic")
-    return ":".join(found.group(1, 2, 3)), int(found[4]) / 1000
+    return ":".join(found.group(1, 2, 3)), int(found[4])

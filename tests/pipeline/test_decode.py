@@ -10,11 +10,7 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline import limits
 from rfsstream.pipeline.decode import decode_event, encode_event, parse_time
 from rfsstream.pipeline.events import Event
-
-NUMBERS = st.floats(-1e100, 1e100) | st.integers(-(10**15), 10**15)
-PATTERNS = st.integers(1, 4).flatmap(
-    lambda size: st.lists(st.lists(NUMBERS, min_size=size, max_size=size), max_size=8)
-)
+from tests.support.fuzzing import PATTERNS
 
 
 @given(PATTERNS, st.sampled_from([None, 0, 2]))

@@ -15,38 +15,9 @@ from rfsstream.pipeline.messages import encode
 from rfsstream.pipeline.points import decode_point
 from rfsstream.pipeline.state import KeyState, decode_value, encode_value
 from tests.support.driver import START, Driver, stream
+from tests.support.fuzzing import JSON, mutate
 
-SCRAPS = [
-    b"[",
-    b"]",
-    b"{",
-    b"}",
-    b",",
-    b'"',
-    b"-",
-    b"e99",
-    b"e400",
-    b"null",
-    b"\\ud800",
-    b"\xff",
-    b"9" * 30,
-]
-JSON = st.recursive(
-    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=30),
-    lambda inner: (
-        st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
-    ),
-    max_leaves=12,
-)
 FIELDS = st.sampled_from(["key", "id", "time", "points", "counts", "density", "label", "x"])
-
-
-def mutate(data, rng):
-    data = bytearray(data)
-    for _ in range(rng.randint(1, 3)):
-        at = rng.randrange(len(data))
-        data[at : at + rng.randint(0, 3)] = rng.choice([*SCRAPS, b"", rng.randbytes(1)])
-    return bytes(data)
 
 
 def offer(driver, data):

@@ -30,7 +30,7 @@ def test_durations(text, seconds):
 
 @pytest.mark.parametrize("text", ["", "1month", "1M", "-1s", "d", "0s"])
 def test_a_bad_window_is_named(text):
-    with pytest.raises(SettingsError, match="^window: "):
+    with pytest.raises(SettingsError, match=r"^window: "):
         TimeGrid(text)
 
 
