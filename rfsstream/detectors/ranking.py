@@ -111,7 +111,7 @@ class Ranking(FittedDetector[Settings, Parameters]):
         if points < needed or len(counts) < 2:
             raise FitError(
                 f"ranking needs at least {needed} points in 2 or more windows, "
-                f"and the history has {points} in {len(counts)}"
+                f"and the history has {points} in {len(counts)}: give it more, or raise fit_windows"
             )
         filled = np.array([digest for digest in digests if digest[0]])
         sizes, means, scatters = (
