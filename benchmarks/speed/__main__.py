@@ -16,6 +16,7 @@ import psutil
 from benchmarks.speed import library, operation, stages, throughput
 from benchmarks.speed.figures import Results
 from benchmarks.speed.rig import BenchmarkError, Effort, Rig
+from benchmarks.speed.sizing import sizing_guide
 from rfsstream.config import Config
 from rfsstream.kafka.link import connect
 from rfsstream.local.broker import LocalBroker
@@ -106,7 +107,7 @@ def main() -> None:
             print(msgspec.json.encode(report).decode())
         else:
             print(f"{machine}. Repeats: {effort.repeats}. Scale: {effort.scale:g}.\n")
-            print(results.markdown())
+            print(results.markdown(), sizing_guide(results.costs), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import median
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 
 class Timing(NamedTuple):
@@ -29,8 +29,8 @@ class Figure:
         return None if self.at_most is None else median(self.values) <= self.at_most
 
     def spread(self) -> str:
-        text = f"{_number(median(self.values))} {self.unit}".strip()
-        low, high = _number(min(self.values)), _number(max(self.values))
+        text = f"{format_number(median(self.values))} {self.unit}".strip()
+        low, high = format_number(min(self.values)), format_number(max(self.values))
         return text if low == high else f"{text} ({low}–{high})"
 
     def target(self) -> str:
@@ -40,28 +40,38 @@ class Figure:
         return f"{bound} {self.unit}: {'met' if self.is_met else 'missed'}".replace(" :", ":")
 
 
+class UnitCosts(TypedDict, total=False):
+    """What the sizing guide is worked out from."""
+
+    cpu_seconds: float  # of an event whose key is not in the cache
+    changelog_bytes: float  # of one key's state
+    disk_bytes: float  # of one key
+
+
 @dataclass
 class Results:
     ratios: list[Figure] = field(default_factory=list)
     timings: dict[str, list[Timing]] = field(default_factory=dict)
     others: list[Figure] = field(default_factory=list)
+    costs: UnitCosts = field(default_factory=UnitCosts)
 
     def extend(self, more: "Results") -> None:
         self.ratios += more.ratios
         self.timings |= more.timings
         self.others += more.others
+        self.costs |= more.costs
 
     def markdown(self) -> str:
         tables = [
-            _table(
+            table(
                 ("Comparison", "Median (range)", "Target"),
                 [(figure.name, figure.spread(), figure.target()) for figure in self.ratios],
             ),
-            _table(
+            table(
                 ("Run", "CPU µs per event", "Events per second"),
                 [_costs(name, timings) for name, timings in self.timings.items()],
             ),
-            _table(("Quantity", "Median (range)"), [(f.name, f.spread()) for f in self.others]),
+            table(("Quantity", "Median (range)"), [(f.name, f.spread()) for f in self.others]),
         ]
         return "\n\n".join(filter(None, tables))
 
@@ -77,12 +87,12 @@ def _costs(name: str, timings: list[Timing]) -> tuple[str, str, str]:
     return name, cpu.spread(), rate.spread()
 
 
-def _number(value: float) -> str:
+def format_number(value: float) -> str:
     rounded = float(f"{value:.3g}")
     return f"{rounded:,.0f}" if rounded >= 100 else f"{rounded:g}"
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     if not rows:
         return ""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]

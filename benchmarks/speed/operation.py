@@ -18,6 +18,7 @@ from rfsstream.kafka.fetching import fetch
 from rfsstream.pipeline.messages import Alarm
 from rfsstream.pipeline.state import KEY
 from rfsstream.pipeline.timegrid import parse_duration
+from rfsstream.stats.arrays import Floats
 
 _TICK_SECONDS = 0.02  # between a steady producer's requests
 _STEADY_TICKS = 400
@@ -50,7 +51,7 @@ async def latency(rig: Rig) -> Results:
     )
 
 
-async def _alarm_delays(worker: Worker, stream: Stream, rate: float) -> tuple[np.ndarray, Timing]:
+async def _alarm_delays(worker: Worker, stream: Stream, rate: float) -> tuple[Floats, Timing]:
     rig, first, size = worker.rig, stream.sent, max(1, round(rate * _TICK_SECONDS))
     bursts = [stream.take(size) for _ in range(rig.sized(_STEADY_TICKS, 100))]
     positions = await rig.link.offsets(partitions_of(worker.topics.alarms))
@@ -65,6 +66,8 @@ async def _alarm_delays(worker: Worker, stream: Stream, rate: float) -> tuple[np
     finished.set()
     arrivals = await following
     await worker.check_outputs(cost.events, warm=True)
+    if not arrivals:
+        raise BenchmarkError(f"none of {cost.events:,} events alarmed: raise --scale")
     # From when an event was due to be sent, so that a producer that is held up hides nothing.
     delays = [at - began - (number - first) // size * _TICK_SECONDS for number, at in arrivals]
     return np.array(delays), cost
@@ -155,15 +158,19 @@ async def storage(rig: Rig) -> Results:
     async with Worker(rig) as worker:
         stream, topics = Stream(keys), worker.topics
         await worker.run(stream.warm_up(), warm=False)
-        logs = {
-            "Event": topics.events,
-            "Score": topics.scores,
-            "Changelog per event, if no key repeats in a checkpoint": topics.changelog,
-        }
-        before = {name: rig.log_bytes(topic) for name, topic in logs.items()}
+        logs = topics.events, topics.scores, topics.changelog
+        before = {topic: rig.log_bytes(topic) for topic in logs}
         await worker.run(stream.take(keys))
-        sizes = {name: rig.log_bytes(topic) - before[name] for name, topic in logs.items()}
+        event, score, state = ((rig.log_bytes(topic) - before[topic]) / keys for topic in logs)
         worker.stop()
-        tables = sum(path.stat().st_size for path in worker.data_dir.rglob("*.sst"))
-        sizes[f"RocksDB per key, {keys:,} warm keys"] = tables
-    return Results(others=[Figure(name, [size / keys], "bytes") for name, size in sizes.items()])
+        disk = sum(path.stat().st_size for path in worker.data_dir.rglob("*.sst")) / keys
+    sizes = {
+        "An event in Kafka": event,
+        "A score in Kafka": score,
+        "Changelog per event, if no key repeats in a checkpoint": state,
+        f"RocksDB per key, {keys:,} warm keys": disk,
+    }
+    return Results(
+        others=[Figure(name, [size], "bytes") for name, size in sizes.items()],
+        costs={"changelog_bytes": state, "disk_bytes": disk},
+    )

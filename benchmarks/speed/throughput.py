@@ -1,6 +1,7 @@
 """The worker at full load: beside its peers, and beside itself on other kinds of stream."""
 
 from functools import partial
+from statistics import median
 
 from benchmarks.speed.contenders import Contender, Copy, Faust, Quix, Worker
 from benchmarks.speed.events import KEYS, PARTITIONS, Stream
@@ -46,7 +47,7 @@ async def _beside(
 
 
 quix = partial(_beside, Quix, "Quix Streams", BURST, 2)
-faust = partial(_beside, Faust, "Faust agent", BURST // 20, 30)
+faust = partial(_beside, Faust, "Faust agent", BURST // 40, 30)
 copy = partial(_beside, Copy, "aiokafka batch copy", BURST, None)
 
 
@@ -83,6 +84,7 @@ async def million_keys(rig: Rig) -> Results:
         ],
         {f"Worker, {some}": cached, f"Worker, {every}": spread},
         [Figure("Peak resident memory, 1,000 keys", [small.peak_memory / 1e9], "GB")],
+        {"cpu_seconds": median(timing.cpu / timing.events for timing in spread)},
     )
 
 
