@@ -1,0 +1,104 @@
+"""The manual's examples run, its links lead somewhere, and its lists are whole."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from rfsstream.config import Config, make_rules, parse_config
+from rfsstream.pipeline.limits import REASONS
+from rfsstream.pipeline.messages import DeadLetter, EventMessage, Feedback, Score
+from tests.support.tools import require_tool
+from tests.support.workers import free_port
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return (ROOT / page).read_text()
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+    assert found
+    return found
+
+
+@pytest.mark.timeout(600)
+def test_the_tutorial(tmp_path):
+    require_tool("kcat"), require_tool("curl")
+    script = "".join(blocks("docs/tutorial.md", "sh"))
+    script = script.replace("9092", str(free_port())).replace("6066", str(free_port()))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with (tmp_path / "out").open("w") as out:
+        shell = subprocess.Popen(
+            ["bash", "-e", "-c", script],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": path},
+            stdout=out,
+            start_new_session=True,
+        )
+    try:
+        assert shell.wait() == 0
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    output = (tmp_path / "out").read_text()
+    assert len(re.findall(r'"id":"A@2026-02-20.*"cause":"location".*"feature":"x"', output)) == 2
+    assert re.search(r'"id":"batch-61".*"type":"opened"', output)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md"])
+def test_python_examples(page):
+    for code in blocks(page, "python"):
+        exec(code, {})
+
+
+def test_the_example_config():
+    (text,) = blocks("docs/configuration.md", "toml")
+    rules = make_rules(parse_config(tomllib.loads(text)))
+    assert rules.policy_for("radar-1").detector.settings.discount == 0.8
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("event", EventMessage),
+        ("score", Score),
+        ("feedback", Feedback),
+        ("dead-letter", DeadLetter),
+    ],
+)
+def test_example_messages(name, message):
+    (text,) = blocks("docs/messages.md", f"json {name}")
+    assert msgspec.to_builtins(msgspec.json.decode(text, type=message)) == msgspec.json.decode(text)
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("docs/configuration.md", set(Config.__struct_fields__) - {"keys"}),
+        ("docs/messages.md", REASONS),
+    ],
+)
+def test_every_setting_and_reason_has_a_row(page, names):
+    first_cells = " ".join(re.findall(r"^\| (.*?) \|", text_of(page), re.MULTILINE))
+    assert [name for name in names if f"`{name}`" not in first_cells] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
