@@ -91,8 +91,11 @@ def _statistics(
 ) -> tuple[float, float]:
     residual, t_squared = curve - centre, 0.0
     for k in range(len(axes)):
-        score = (axes[k] * residual).sum()
-        residual -= score * axes[k]
+        score = 0.0
+        for cell in range(len(residual)):
+            score += axes[k, cell] * residual[cell]
+        for cell in range(len(residual)):
+            residual[cell] -= score * axes[k, cell]
         t_squared += score**2 / (between[k] + within[k] * noise)
     return t_squared, (residual * residual).sum() / (between[-1] + within[-1] * noise)
 

@@ -116,16 +116,16 @@ def test_outbreaks_in_the_history_do_not_hide_each_other():
     history = sample(100)
     history[40:48] *= 6
     result = fitted(history)
-    assert result.diagnostics["rows_removed"] == list(range(40, 48))
+    assert result.diagnostics["removed_indices"] == list(range(40, 48))
     assert result.model.shape == pytest.approx(8, rel=0.4)
 
 
 def test_the_papers_removal_trims_a_clean_history_and_the_default_does_not():
     history = sample(500)
-    assert fitted(history).diagnostics["rows_removed"] == []
+    assert fitted(history).diagnostics["removed_indices"] == []
     trimmed = fitted(history, removal_alpha=1 / 12)
     alarms = judged(trimmed.model, history, 1 / 12).p_value < 1 / 12
-    assert np.flatnonzero(alarms).tolist() == trimmed.diagnostics["rows_removed"]
+    assert np.flatnonzero(alarms).tolist() == trimmed.diagnostics["removed_indices"]
     assert alarms.mean() > 1.5 / 12
 
 

@@ -105,7 +105,7 @@ def test_a_wild_window_is_removed_from_the_history():
     history = poisson_patterns(np.random.default_rng(0), 100, 50, dimension=1)
     history[0], history[7] = history[0][:0], history[7] + 100
     diagnostics = fitted(history).diagnostics
-    assert diagnostics["features"][0]["rows_removed"] == [7]
+    assert diagnostics["features"][0]["removed_indices"] == [7]
     assert diagnostics["features"][0]["variance_explained"][-1] >= 0.98
     assert diagnostics["windows_with_too_few_points"] == 1
 

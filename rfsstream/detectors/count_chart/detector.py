@@ -79,10 +79,7 @@ class CountChart(FittedDetector[CountChartSettings, CountChartModel]):
         kept = stable_rows(rows, self.settings.removal_alpha)
         process = Frailty.fit(rows[kept])
         chart = build_chart(process, rows[kept], self.settings)
-        tried = rows[:: len(rows) // 2000 + 1]
-        alarms = np.mean([read_chart(chart.model, row)[1] < self.context.alpha for row in tried])
-        diagnostics = {"share_of_history_that_alarms": float(alarms), **chart.diagnostics}
-        return Fit(chart.model, diagnostics | describe_fit(process, rows, kept))
+        return Fit(chart.model, describe_fit(process, rows, kept) | chart.diagnostics)
 
     def judge(self, model: CountChartModel, window: Window, memory: list[float]) -> Verdict:
         counts = window.values[0]

@@ -72,7 +72,8 @@ def describe_fit(process: Frailty, rows: Floats, kept: Bools) -> dict[str, Any]:
         for feature in range(rows.shape[1])
     ]
     return {
-        "rows_removed": np.flatnonzero(~kept).tolist(),
+        "rows_removed": int((~kept).sum()),
+        "removed_indices": np.flatnonzero(~kept).tolist(),
         "shape": process.shape,
         "series": series,
     }

@@ -101,7 +101,8 @@ def fit_profile(
     summary = {
         "components": len(explained),
         "variance_explained": explained.round(4).tolist(),
-        "rows_removed": [rows[index] for index in removed],
+        "rows_removed": len(removed),
+        "removed_indices": [rows[index] for index in removed],
     }
     return profile, summary
 
