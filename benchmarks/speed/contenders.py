@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Self
 
 import psutil
+from aiokafka.errors import KafkaError
 from platformdirs import user_cache_path
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -130,7 +131,12 @@ class Worker(Contender):
 
     async def is_done(self) -> bool:
         # Transaction markers take offsets in the output, so the input's committed ones are counted.
-        committed = await self.rig.link.committed(self.name, partitions_of(self.topics.events))
+        try:
+            committed = await self.rig.link.committed(self.name, partitions_of(self.topics.events))
+        except KafkaError as error:
+            if error.retriable:  # a new broker takes a moment to coordinate groups
+                return False
+            raise
         return sum(committed.values()) >= self._sent
 
     def is_ready(self) -> bool:

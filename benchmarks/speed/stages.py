@@ -15,7 +15,7 @@ from benchmarks.speed.throughput import usual_lane
 # By the start of a function's name. The first match counts.
 _STAGES = {
     "unpacking Kafka batches": ("kafka.fetching",),
-    "decoding JSON": ("pipeline.decode", "pipeline.events"),
+    "decoding JSON": ("pipeline.bulk", "pipeline.decode", "pipeline.events"),
     "the detector": ("detectors", "stats"),
     "building scores and alarms": (
         "pipeline.scores",
