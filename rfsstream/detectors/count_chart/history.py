@@ -54,7 +54,8 @@ def _in_control(rows: Floats, kept: Bools, alpha: float) -> Bools:
         middle = (low + high) // 2
         quiet = shewhart_p_values(process, values[middle : middle + 1])[0] >= alpha
         low, high = (middle, high) if quiet else (low, middle)
-    return statistics < float(np.append(values, np.inf)[high])
+    below: Bools = statistics < np.append(values, np.inf)[high]
+    return below
 
 
 def describe_fit(process: Frailty, rows: Floats, kept: Bools) -> dict[str, Any]:
