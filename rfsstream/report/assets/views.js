@@ -24,7 +24,7 @@ for (const key of report.keys) {
 }
 
 function formatTime(time, key = view.key) {
-  if (key.clock !== "seconds") return `${key.clock === "frames" ? "frame" : "window"} ${time}`;
+  if (key.clock !== "seconds") return `${key.clock === "frames" ? "Frame" : "Window"} ${time}`;
   return key.daily ? formatDay(time) : `${formatDay(time)} ${formatClock(time)}`;
 }
 
@@ -269,7 +269,7 @@ function drawScatter(normal, odd) {
   const axisOf = (i) => valueAxis([...normal, ...odd].map((row) => row[i]), featureName(i));
   const chart = patternChart(...view.axes.map(axisOf));
   const project = (rows) => rows.map((row) => view.axes.map((i) => row[i]));
-  chart.dots(project(normal), normal.length > 500 ? 1.8 : 3, "normal");
+  chart.dots(project(normal), ...(normal.length > 500 ? [1.8, "normal dense"] : [3, "normal"]));
   chart.dots(project(odd), odd.length > 100 ? 2 : 3.2, "odd");
 }
 
