@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 DEFAULT_PARTITIONS = 8
 LARGE_RECORD_BYTES = 8 << 20
-TOMBSTONE_SECONDS = 7 * 86_400
+TOMBSTONE_SECONDS = 86_400  # also Kafka's default, for a changelog that someone else made
 
 _TOPIC_RESOURCE = 2
 _LARGE = {"max.message.bytes": str(LARGE_RECORD_BYTES)}

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import faust
+from aiokafka.errors import KafkaError
 from faust.app.base import BootStrategy
 from faust.stores import rocksdb
 from faust.tables.manager import TableManager
@@ -19,6 +20,7 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
 from rfsstream.config import Config
+from rfsstream.errors import RfsstreamError
 from rfsstream.kafka.link import Link
 from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import Topics
@@ -136,7 +138,10 @@ class Group:
         app.assignments = asyncio.Queue()
 
     async def join(self) -> None:
-        await self._app.start()
+        try:
+            await self._app.start()
+        except KafkaError as error:
+            raise RfsstreamError(f"lost Kafka while joining the group: {error}") from error
 
     async def next_assignment(self) -> Assignment:
         """Wait for one. Those that a later one has replaced are skipped."""
@@ -156,9 +161,10 @@ class Group:
 
     async def check(self) -> None:
         """Raise the error, if any, that has stopped the group protocol. Faust never looks."""
-        if self._app.crash_reason:
-            raise self._app.crash_reason
         thread = self._app.consumer._thread
+        # Whatever the reason, even one that would pass, Faust does not start again.
+        if (reason := self._app.crash_reason) or not thread._thread.is_alive():
+            raise RfsstreamError(f"the group's consumer has stopped: {reason!r}")
         await thread.call_thread(thread._ensure_consumer()._coordinator.check_errors)
 
     def store(self, partition: int) -> PartitionStore:

@@ -9,6 +9,7 @@ from rfsstream.kafka.topics import Topics
 from rfsstream.pipeline.rules import Rules
 from rfsstream.worker.horizon import UpstreamHorizon
 from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.pressure import Pressure
 
 
 class Membership(NamedTuple):
@@ -28,4 +29,5 @@ class Shared:
     schemas: SchemaDecoder
     membership: Membership = field(default=Membership(-1, ""))
     owned: int = 1  # how many partitions share the memory budgets
+    pressure: Pressure = field(default_factory=Pressure)
     warned_of_misplacing: bool = False

@@ -24,14 +24,15 @@ from rfsstream.worker.context import Shared
 from rfsstream.worker.fitting import Fitting
 from rfsstream.worker.horizon import Horizon
 from rfsstream.worker.intake import Intake
+from rfsstream.worker.pressure import FIRST_QUOTA, next_quota
 from rfsstream.worker.progress import PROGRESS, RECIPE, Progress, reposition, starting_positions
 from rfsstream.worker.recovery import LINEAGE, recover
 from rfsstream.worker.store import Mark, PartitionStore
 
 log = logging.getLogger(__name__)
 
-# Input read at a time, by a worker and by one partition. This is what bounds memory: nothing more
-# is fetched until the last has been committed.
+# Input read at a time, by a worker and by one partition. Nothing more is fetched until the last has
+# been committed, so a slow or absent broker cannot make memory grow.
 _WORKER_FETCH_BYTES = 24 << 20
 _FETCH_BYTES = (128 << 10, 3 << 20)
 _IDLE_WAIT = 0.25
@@ -48,6 +49,7 @@ class Session:
         self._changelog = TopicPartition(topics.changelog, number)
         self._writer = TransactionalWriter(link, f"{group}-{number}", group)
         self._next_round, self._is_idle, self._is_behind = 0.0, False, True
+        self._quota = FIRST_QUOTA
 
     async def open(self, mark: Mark, on_step: Callable[[], None]) -> None:
         shared, link, group = self._shared, self._link, self._shared.config.name
@@ -78,6 +80,7 @@ class Session:
         fetched = await self._fetch()
         values = (r.value for found in fetched.values() for r in found.records)
         await self._shared.schemas.prepare(values)
+        await self._shared.pressure.wait_for_room()
         checkpoint = self._process(fetched, time.time())
         await self._commit(checkpoint)
         self._horizon.note_taken(self._positions)
@@ -125,7 +128,8 @@ class Session:
         self._intake.absorb(self._pipeline.tick(self._horizon.time), checkpoint)
         for part, found in fetched.items():
             records = found.records
-            taken = self._intake.take(part.topic, records, now, checkpoint) if records else 0
+            offered = records[: self._quota] if len(records) > self._quota else records
+            taken = self._intake.take(part.topic, offered, now, checkpoint) if records else 0
             self._positions[part] = (
                 records[taken].offset if taken < len(records) else found.position
             )
@@ -140,7 +144,9 @@ class Session:
             return
         changes = self._take_changes(checkpoint)
         outgoing = self._route(checkpoint, changes)
-        with self._shared.metrics.checkpoint_seconds.time():
+        size = sum(map(len, filter(None, changes.values())))
+        self._quota = next_quota(len(checkpoint.timestamps), size)
+        with self._shared.pressure.holding(size), self._shared.metrics.checkpoint_seconds.time():
             await self._writer.begin(outgoing)
             ends = await self._writer.produce(outgoing)
             if moved:
