@@ -1,0 +1,68 @@
+"""The long fault run: `make chaos`, or `python -m tests.chaos --help`."""
+
+import shutil
+import tempfile
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Annotated
+
+import typer
+
+from rfsstream.local.broker import LocalBroker
+from tests.chaos.faults import FAULTS, schedule
+from tests.chaos.trial import Trial
+
+_SECONDS_PER_FAULT = 9  # about; it spreads the events over the faults
+say = partial(print, flush=True)
+
+
+def main(
+    seeds: Annotated[str, typer.Option(help="One run for each.")] = "1,2,3,4,5",
+    events: Annotated[int, typer.Option(help="At least this many in each run.")] = 500_000,
+    faults: Annotated[int, typer.Option(min=1, help="In each run.")] = len(FAULTS),
+    workers: Annotated[int, typer.Option(min=1, max=8)] = 3,
+    detector: str = "calibrated",
+    outage: Annotated[float, typer.Option(help="Seconds for which the broker is away.")] = 60,
+    only: Annotated[list[str] | None, typer.Option(help="These faults, in this order.")] = None,
+):
+    """Hurt workers and their broker under load, and check that no output is the worse for it."""
+    if unknown := set(only or ()) - set(FAULTS):
+        raise typer.BadParameter(f"{unknown.pop()!r} is not one of: {', '.join(FAULTS)}")
+    pauses, failed = defaultdict(list), 0
+    for seed in (numbers := [int(seed) for seed in seeds.split(",")]):
+        names = only or schedule(seed, faults)
+        rate = events / (_SECONDS_PER_FAULT * len(names))
+        trial = Trial(seed, names, events, rate, workers, detector=detector, outage=outage)
+        failed += not _run(trial)
+        for name, pause in trial.pauses:
+            pauses[name].append(pause)
+    say("\n| fault | runs | median pause, s | longest pause, s |\n|---|---|---|---|")
+    for name in filter(pauses.get, FAULTS):
+        found = pauses[name]
+        say(f"| {name} | {len(found)} | {median(found):.1f} | {max(found):.1f} |")
+    say(f"\n{len(numbers) - failed} passed, {failed} failed")
+    raise typer.Exit(1 if failed else 0)
+
+
+def _run(trial):
+    directory = Path(tempfile.mkdtemp(prefix="rfsstream-chaos-"))
+    say(f"seed {trial.seed}: logs and data are in {directory}, and stay there if it fails")
+    with LocalBroker(directory / "kafka") as broker:
+        verdict = trial.run(broker.address, directory, broker, say)
+    outputs = ", ".join(f"{count:,} {output}" for output, count in verdict.expected.items())
+    say(
+        f"seed {trial.seed}: {trial.sent:,} events, {len(trial.faults)} faults, {outputs}: "
+        f"{verdict.lost} lost, {verdict.repeated} repeated, {verdict.different} different"
+    )
+    for example in verdict.examples:
+        say(" ", *example)
+    if verdict.is_clean:
+        shutil.rmtree(directory)
+    return verdict.is_clean
+
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+app.command()(main)
+app()

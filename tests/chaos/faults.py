@@ -1,0 +1,133 @@
+"""The faults. Each does its harm and returns; whatever it left dead is then started again."""
+
+import random
+import shutil
+import signal
+import time
+from dataclasses import dataclass
+from functools import partial
+
+from rfsstream.local.broker import LocalBroker
+from tests.chaos.cluster import Cluster, TrappedWorker
+from tests.support.workers import wait_until
+
+STEPS = ("begin", "produce", "add_offsets", "commit", "apply")
+
+
+@dataclass
+class Scene:
+    cluster: Cluster
+    victim: TrappedWorker
+    broker: LocalBroker | None
+    outage: float  # how long a broker that is away stays so
+    rng: random.Random
+
+
+def kill(scene):
+    scene.victim.kill()
+
+
+def terminate(scene):
+    scene.victim.stop()
+
+
+def kill_before(step, scene):
+    scene.victim.signal_before(step, signal.SIGKILL)
+    scene.victim.process.wait()
+
+
+def pause(scene):
+    scene.victim.process.send_signal(signal.SIGSTOP)
+    _resume_once_replaced(scene)
+
+
+def pause_before(step, scene):
+    scene.victim.signal_before(step, signal.SIGSTOP)
+    _resume_once_replaced(scene)
+
+
+def _resume_once_replaced(scene):
+    if others := [worker for worker in scene.cluster.workers if worker is not scene.victim]:
+        scene.cluster.wait_shared_by(others)
+    time.sleep(0.5)
+    scene.victim.process.send_signal(signal.SIGCONT)
+
+
+def delete_data(scene):
+    """From under a running worker, which may or may not notice before it is killed."""
+    shutil.rmtree(scene.victim.data_dir, ignore_errors=True)
+    time.sleep(1)
+    scene.victim.kill()
+
+
+def corrupt_data(scene):
+    scene.victim.stop()
+    scene.victim.corrupt_data(scene.rng)
+
+
+def bad_disk(is_full, scene):
+    victim = scene.victim
+    victim.stop()
+    victim.start_on_bad_disk(is_full)
+    assert victim.process.wait(180) == 1, victim.log[-3000:]
+    assert "data directory" in victim.log.splitlines()[-1], victim.log[-3000:]
+    victim.mend_disk()
+
+
+def scale(scene):
+    """Down to one worker, up to all of them one at a time, and down again."""
+    cluster = scene.cluster
+    order = scene.rng.sample(cluster.workers, len(cluster.workers))
+    up = range(1, len(order) + 1)
+    for size in (*up, *reversed(up[:-1])):
+        for worker in order[size:]:
+            if worker.is_running:
+                worker.stop()
+        cluster.start(order[:size])
+
+
+def restart_broker(scene):
+    scene.broker.stop()
+    scene.broker.start()
+
+
+def kill_broker(scene):
+    scene.broker.kill()
+    scene.broker.start()
+
+
+def take_broker_away(scene):
+    scene.broker.kill()
+    back = time.monotonic() + scene.outage
+    workers = scene.cluster.workers
+    wait_until(lambda: all(w.get("/readyz")[0] == 503 for w in workers), "a worker is still ready")
+    while time.monotonic() < back:
+        probes = {(w.get("/healthz")[0], w.get("/readyz")[0]) for w in workers}
+        assert probes == {(200, 503)}, probes
+        time.sleep(0.5)
+    scene.broker.start()
+
+
+FAULTS = {
+    "kill -9": kill,
+    "SIGTERM": terminate,
+    "pause": pause,
+    **{f"kill before {step}": partial(kill_before, step) for step in STEPS},
+    **{f"pause before {step}": partial(pause_before, step) for step in STEPS},
+    "data deleted": delete_data,
+    "data corrupt": corrupt_data,
+    "disk full": partial(bad_disk, True),
+    "disk read-only": partial(bad_disk, False),
+    "scaling": scale,
+    "broker restart": restart_broker,
+    "broker kill": kill_broker,
+    "broker away": take_broker_away,
+}
+
+
+def schedule(seed, count):
+    """Every kind comes once before any comes again."""
+    rng, names = random.Random(seed), []
+    while len(names) < count:
+        names += rng.sample(list(FAULTS), len(FAULTS))
+    return names[:count]

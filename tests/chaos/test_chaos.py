@@ -1,0 +1,61 @@
+"""A short fault run, and proof that its verifier can fail."""
+
+import pytest
+
+from rfsstream.local.broker import LocalBroker
+from tests.chaos.faults import FAULTS, schedule
+from tests.chaos.trial import Trial
+from tests.chaos.verifier import Verdict
+
+SMALL = {"rate": 300, "partitions": 2, "detector": "predictive-check"}
+
+
+@pytest.mark.timeout(900)
+def test_a_short_run_loses_and_repeats_nothing(tmp_path):
+    faults = ["kill before commit", "pause before add_offsets", "broker kill", "kill before apply"]
+    trial = Trial(1, faults, rate=300, workers=2, partitions=4)
+    with LocalBroker(tmp_path / "kafka") as broker:
+        verdict = trial.run(broker.address, tmp_path, broker)
+    assert verdict.is_clean, verdict
+    assert min(verdict.expected.values()) > 20
+    assert [name for name, pause in trial.pauses if pause > 0] == faults
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize(
+    ("flaw", "fault", "workers", "finding"),
+    [
+        ("no_fencing", "pause before begin", 2, "repeated"),
+        ("outputs_before_offsets", "kill before add_offsets", 1, "repeated"),
+        ("store_before_commit", "kill before commit", 1, "different"),
+    ],
+)
+def test_the_verifier_catches_a_broken_worker(broker, tmp_path, flaw, fault, workers, finding):
+    verdict = Trial(1, [fault], workers=workers, flaw=flaw, **SMALL).run(broker, tmp_path)
+    assert getattr(verdict, finding) > 0, verdict
+
+
+@pytest.mark.parametrize(
+    ("seen", "counts"),
+    [
+        ("a1 b1 a2", (0, 0, 0)),
+        ("b1 a1 a2", (0, 0, 0)),
+        ("a1 b1", (1, 0, 0)),
+        ("a1 b1 a2 a1", (0, 1, 0)),
+        ("a2 b1 a1", (0, 0, 1)),
+        ("a1 b1 a2!", (0, 0, 1)),
+        ("a1 b1 a2 c1", (0, 0, 1)),
+    ],
+)
+def test_the_verdict_counts_what_is_lost_repeated_and_different(seen, counts):
+    def messages(text):
+        return [(word[:2], word[0], word) for word in text.split()]
+
+    verdict = Verdict()
+    verdict.compare("scores", messages("a1 b1 a2"), messages(seen))
+    assert (verdict.lost, verdict.repeated, verdict.different) == counts
+
+
+def test_a_schedule_is_fixed_by_its_seed_and_has_every_fault():
+    assert schedule(1, 50) == schedule(1, 50) != schedule(2, 50)
+    assert set(schedule(1, len(FAULTS))) == set(FAULTS)

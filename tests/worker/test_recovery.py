@@ -1,0 +1,115 @@
+"""When a store may be trusted as a copy of its changelog, and what happens when it may not."""
+
+import asyncio
+import random
+import time
+
+import pytest
+from aiokafka.structs import TopicPartition
+
+from rfsstream.config import Config, make_rules
+from rfsstream.errors import RfsstreamError, StateError
+from rfsstream.kafka.link import Link
+from rfsstream.kafka.topics import TOMBSTONE_SECONDS
+from rfsstream.pipeline.state import encode_value
+from rfsstream.worker.horizon import Horizon
+from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.progress import Progress, starting_positions
+from rfsstream.worker.recovery import LINEAGE, recover
+from rfsstream.worker.store import DamagedStoreError, Mark, PartitionStore
+from tests.support.admin import create_topic, delete_records
+from tests.support.topics import produce, unique_name
+
+PART = TopicPartition("events", 0)
+LOG = [(LINEAGE, encode_value("ours")), ("a", "1"), ("b", "2"), ("b", None), ("c", "3")]
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = PartitionStore(tmp_path / "store")
+    store.open()
+    yield store
+    store.close()
+
+
+def changelog(broker, records):
+    create_topic(broker, topic := unique_name())
+    produce(broker, topic, records)
+    return topic
+
+
+def recovered(broker, topic, store, mark):
+    config = Config(broker=broker, detector="predictive-check")
+
+    async def run():
+        async with Link(config) as link:
+            await link.partition_counts([topic])
+            part, metrics = TopicPartition(topic, 0), Metrics(make_rules(config))
+            return await recover(link, part, store, mark, metrics, lambda: None)
+
+    return asyncio.run(run())
+
+
+@pytest.mark.parametrize(
+    ("lineage", "offset", "age", "is_trusted"),
+    [
+        ("ours", 2, 0, True),
+        ("ours", 5, TOMBSTONE_SECONDS, True),
+        ("ours", 2, TOMBSTONE_SECONDS, False),
+        ("ours", 6, 0, False),
+        ("a namesake's", 2, 0, False),
+    ],
+)
+def test_a_copy_is_continued_only_if_it_can_be_trusted(
+    broker, store, lineage, offset, age, is_trusted
+):
+    mark = Mark(lineage, offset, time.time() - age)
+    store.apply([(b"a", b"1"), (b"c", b"3"), (b"witness", b"!")], mark)
+    mark = recovered(broker, changelog(broker, LOG), store, mark)
+    assert (mark.lineage, mark.offset) == ("ours", len(LOG))
+    assert [store.get(name) for name in (b"a", b"b", b"c")] == [b"1", None, b"3"]
+    assert (store.get(b"witness") is not None) == is_trusted
+
+
+@pytest.mark.parametrize("deleted", [1, len(LOG)])
+def test_a_changelog_that_lost_records_is_refused(broker, store, deleted):
+    delete_records(broker, topic := changelog(broker, LOG), deleted)
+    with pytest.raises(StateError, match="has lost its first records"):
+        recovered(broker, topic, store, Mark())
+
+
+@pytest.mark.parametrize("read", [lambda s: s.get(b"k500"), lambda s: s.names(b"k", b"l", 9999)])
+def test_damage_found_by_a_read_can_be_wiped_while_the_error_lives(store, tmp_path, read):
+    rng = random.Random(0)
+    store.apply([(b"k%03d" % n, rng.randbytes(1000)) for n in range(1000)], Mark("ours", 1))
+    store.close()
+    (table,) = (tmp_path / "store").glob("*.sst")
+    with table.open("r+b") as file:
+        file.seek(400_000)
+        file.write(bytes(200_000))
+    assert store.open().offset == 1
+    with pytest.raises(DamagedStoreError) as _held:
+        read(store)
+    store.wipe()
+    assert store.open() == Mark()
+
+
+def test_a_store_that_is_in_use_is_not_taken_for_damaged(store, tmp_path):
+    with pytest.raises(RfsstreamError, match="cannot use the data directory"):
+        PartitionStore(tmp_path / "store").open()
+
+
+def test_offsets_that_kafka_expired_come_from_the_state_but_deleted_ones_do_not():
+    progress, week = Progress({"events": 7}, time=0.0), 7 * 86_400
+    assert starting_positions({PART: 3}, [PART], progress, week) == {PART: 3}
+    assert starting_positions({}, [PART], progress, week) == {PART: 7}
+    assert starting_positions({}, [PART], progress, 60) == {PART: 0}
+
+
+def test_a_partition_taken_over_just_after_an_outage_waits_for_the_producers():
+    horizon = Horizon()
+    horizon.note_outage(ended=100)
+    for now in range(102, 120):
+        horizon.note_ends(now, {PART: 0}, now)
+        horizon.note_taken({PART: 0})
+        assert horizon.time == (now if now >= 115 else 0)
