@@ -56,7 +56,9 @@ class Streams:
             offsets=self.offsets,
             slots=np.repeat(np.arange(keys), windows),
             learn=np.ones(keys * windows, dtype=np.bool_),
-            local_time=np.tile(np.full(windows, np.nan) if self.times is None else self.times, keys),
+            local_time=np.tile(
+                np.full(windows, np.nan) if self.times is None else self.times, keys
+            ),
             exposure=np.tile(np.ones(windows) if self.exposure is None else self.exposure, keys),
         )
 
@@ -81,3 +83,13 @@ def observe(
     context = Context(alpha=alpha, season=streams.season, window=streams.window)
     states = [b""] * len(streams.sizes)
     return build_detector(detector, settings, context).observe(streams.batch(), states)
+
+
+def p_values(
+    streams: Streams,
+    alpha: float = 0.01,
+    detector: str = "calibrated",
+    settings: Mapping[str, Any] | None = None,
+) -> Floats:
+    """Keys × windows; NaN during warm-up."""
+    return observe(streams, detector, alpha, settings).p_value.reshape(streams.sizes.shape)

@@ -12,15 +12,17 @@ from rfsstream.stats.arrays import compiled
 
 Counts = NDArray[np.float32]
 
-RUNGS = 13
+RUNGS = 14
 
 _STEP = 10**-0.5
+_PRIOR_EVENTS = 3.5  # the prior is worth this many p-values below each rung
 _KEPT = 1 - 1 / 4000
 _GREATEST_BOOST = 2.5  # p-values that are too large, as with discrete data, shrink by no more
 
 
 @compiled
-def audited(counts: Counts, p: float, _PRIOR_EVENTS: float) -> float:
+def audited(counts: Counts, p: float) -> float:
+    """The estimated chance of a p-value as small as this one."""
     rung = chance = 1.0
     for index in range(1, RUNGS):
         share = (counts[index] + _PRIOR_EVENTS) / (counts[index - 1] + _PRIOR_EVENTS / _STEP)
@@ -33,9 +35,9 @@ def audited(counts: Counts, p: float, _PRIOR_EVENTS: float) -> float:
 
 
 @compiled
-def record(counts: Counts, p: float, weight: float) -> None:
+def record(counts: Counts, p: float) -> None:
     rung = 1.0
     for index in range(RUNGS):
-        count = counts[index] * _KEPT + (weight if p <= rung else 0.0)
+        count = counts[index] * _KEPT + (p <= rung)
         counts[index] = count if count > 1e-6 else 0.0  # subnormal numbers are slow
         rung *= _STEP

@@ -3,9 +3,21 @@
 import math
 
 from rfsstream.stats.arrays import compiled
+from rfsstream.stats.special import log_normal_sf, normal_isf_log
 
 # Adding a sixth to a Poisson count makes its deviance residual agree with the mid-p value.
 _CONTINUITY = 1 / 6
+
+
+@compiled
+def surprise_of_z(z: float) -> float:
+    """−log of the chance of a standard normal this far out, on either side."""
+    return max(-log_normal_sf(abs(z)) - math.log(2), 0.0)
+
+
+@compiled
+def z_of_surprise(surprise: float) -> float:
+    return normal_isf_log(-surprise - math.log(2))
 
 
 @compiled

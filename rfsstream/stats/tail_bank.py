@@ -6,6 +6,9 @@ updated by Bayes' rule, and a surprise's p-value is the weighted mean of the law
 """
 
 import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +25,29 @@ _CELLS = 128
 _CELLS_PER_LOG = 14.0
 _SMALLEST_TAIL = 1e-200
 
+# The laws: generalised Pareto (scales for each shape), and exponential with a share of wild values.
+_PARETO_SCALES = {
+    0.0: (1.0, 0.6, 0.8, 1.25, 1.6),
+    0.1: (0.55, 0.75, 1.0, 1.3, 2.0),
+    0.25: (0.45, 0.65, 0.9, 1.3, 2.0),
+    0.45: (0.3, 0.5, 0.75, 1.1, 2.0),
+    0.7: (0.2, 0.4, 0.7, 1.3),
+}
+_WILD_SHARES = (0.004, 0.012, 0.035, 0.1)
+_WILD_LAW = (7.0, 0.6)  # scale and shape
+_WILD_PRIOR = 1.3
+
+# Surprises below this range all teach the same, and so do those above it: the body of the
+# distribution says little about its tail, and one disaster must not excuse the next.
+_INFORMATIVE = (1.0, 20.0)
+_GROSS = 40.0  # beyond this surprise every tail falls faster, whatever has been learned
+_FORGETTING = 1e-3  # the share of the weights that returns to the prior at each step
+
 
 class TailBank(NamedTuple):
     tails: Floats  # grid × laws: P(surprise > grid point)
     likelihoods: Floats  # cells × laws
     priors: Floats  # statistics × laws
-    forgetting: float  # the share of the weights that returns to the prior at each step
 
 
 def _pareto_tail(surprise: Floats, scale: float, shape: float) -> Floats:
@@ -36,28 +56,30 @@ def _pareto_tail(surprise: Floats, scale: float, shape: float) -> Floats:
     return (1 + shape * surprise / scale) ** (-1 / shape)
 
 
-def build_bank(body=1.5, top=20.0, forgetting=1e-3, nominal=(0.3,) * 5, wild=(7.0, 0.6), decay=2.0, cont=0.3, taper=40.0, power=2) -> TailBank:
+def _laws() -> Iterator[tuple[float, float, float]]:
+    """Each law's scale, shape, and share of wild values. The nominal law is first."""
+    for shape, scales in _PARETO_SCALES.items():
+        yield from ((scale, shape, 0.0) for scale in scales)
+    yield from product((0.7, 1.0), [0.0], _WILD_SHARES)
+
+
+def build_bank(nominal_shares: Sequence[float]) -> TailBank:
+    """For each statistic, give the prior probability that its model holds."""
     grid = np.expm1(np.arange(_CELLS + 1) / _CELLS_PER_LOG)
-    laws = [(1.0, 0.0, 0.0)]
-    laws += [(s, 0.0, 0.0) for s in (0.6, 0.8, 1.25, 1.6)]
-    laws += [(s, 0.1, 0.0) for s in (0.55, 0.75, 1.0, 1.3, 2.0)]
-    laws += [(s, 0.25, 0.0) for s in (0.45, 0.65, 0.9, 1.3, 2.0)]
-    laws += [(s, 0.45, 0.0) for s in (0.3, 0.5, 0.75, 1.1, 2.0)]
-    laws += [(s, 0.7, 0.0) for s in (0.2, 0.4, 0.7, 1.3)]
-    laws += [(s, 0.0, e) for s in (0.7, 1.0) for e in (0.004, 0.012, 0.035, 0.1)]
-    tails = np.column_stack(
-        [(1 - e) * _pareto_tail(grid, s, x) + e * _pareto_tail(grid, *wild) for s, x, e in laws]
-    )
+    scales, shapes, wild = np.array(list(_laws())).T
+    tails = (1 - wild) * np.column_stack([*map(partial(_pareto_tail, grid), scales, shapes)])
+    tails += wild * _pareto_tail(grid, *_WILD_LAW)[:, None]
     tails = np.maximum(tails, _SMALLEST_TAIL)
-    low, high = np.searchsorted(grid, [body, top])
+
+    low, high = np.searchsorted(grid, _INFORMATIVE)
     likelihoods = tails[:-1] - tails[1:]
     likelihoods[:low] = 1 - tails[low]
     likelihoods[high:] = tails[high]
-    base = np.array([math.exp(-decay * x - 2 * math.log(s) ** 2) * (cont if e else 1) for s, x, e in laws])
-    priors = np.array([base / base.sum() * (1 - share) for share in nominal])
-    priors[:, 0] += nominal
-    tails = tails / (1 + (grid[:, None] / taper) ** power)
-    return TailBank(tails, likelihoods, priors, forgetting)
+
+    plausible = np.exp(-2 * shapes - 2 * np.log(scales) ** 2) * np.where(wild, _WILD_PRIOR, 1)
+    priors = np.outer(1 - np.array(nominal_shares), plausible / plausible.sum())
+    priors[:, 0] += nominal_shares
+    return TailBank(tails / (1 + (grid[:, None] / _GROSS) ** 2), likelihoods, priors)
 
 
 @compiled
@@ -90,7 +112,7 @@ def tail_probability(tails: Floats, weights: Weights, surprise: float) -> float:
 @compiled
 def tail_quantile(tails: Floats, weights: Weights, p: float) -> float:
     """The surprise whose `tail_probability` is p."""
-    # No law is far from the nominal one, so the answer is seldom many cells from its answer.
+    # Start from the nominal law's answer, which is seldom many cells away.
     cell, _ = _position(-math.log(p))
     start, end = _cell_tails(tails, weights, cell)
     while start < p and cell > 0:
@@ -109,7 +131,7 @@ def learn_tail(bank: TailBank, statistic: int, weights: Weights, surprise: float
     evidence = 0.0
     for law in range(LAWS):
         evidence += weights[law] * bank.likelihoods[cell, law]
-    kept = (1 - bank.forgetting) / evidence
+    kept = (1 - _FORGETTING) / evidence
     for law in range(LAWS):
         posterior = weights[law] * bank.likelihoods[cell, law] * kept
-        weights[law] = posterior + bank.forgetting * bank.priors[statistic, law]
+        weights[law] = posterior + _FORGETTING * bank.priors[statistic, law]

@@ -1,29 +1,29 @@
 """What all channels share: a learned variance, clipped learning, and the drift."""
 
 import math
-import os
 
+from rfsstream.detectors.calibrated.compiling import inner
 from rfsstream.detectors.calibrated.state import Record, Records
-from rfsstream.stats.arrays import compiled
 from rfsstream.stats.residuals import t_to_normal
 
-MEAN_MEMORY = float(os.environ.get("CAL_M", 100))  # in windows
-VARIANCE_MEMORY = float(os.environ.get("CAL_V", 200))
+MEAN_MEMORY = 150.0  # in windows
+VARIANCE_MEMORY = 500.0
 FEWEST_SEEN = 5  # a channel is judged once it has learned from this many windows
 
-_CLIP = float(os.environ.get("CAL_C", 3.5))  # in standard deviations
+_CLIP = 3.2  # in standard deviations
 _DRIFT_GAIN = 0.12
 _DRIFT_CLIP = 2.5
+_DRIFT_YOUTH = 40.0  # windows: a younger baseline is too rough to measure small shifts from
 _DRIFT_VARIANCE = _DRIFT_GAIN / (2 - _DRIFT_GAIN)  # if windows are independent
 
 
-@compiled
+@inner
 def gain(seen: float, memory: float) -> float:
     """The weight of a new value: a plain mean at first, then an exponential one."""
     return 1 / min(seen + 1, memory)
 
 
-@compiled
+@inner
 def forecast_variance(channel: Record, unit: float, sampling: float, size: float) -> float:
     """Sampling noise, `unit × sampling`, and the excess over it that the channel has shown."""
     usual = unit * channel.sampling
@@ -36,23 +36,23 @@ def forecast_variance(channel: Record, unit: float, sampling: float, size: float
     return unit * sampling * (doubt + (1 - doubt) * channel.error / usual)
 
 
-@compiled
+@inner
 def degrees_of_freedom(channel: Record) -> float:
     return min(max(channel.seen - 1, 1.0), 2 * VARIANCE_MEMORY)
 
 
-@compiled
+@inner
 def clip_width(df: float) -> float:
     """How far out a value may lie before it is clipped: farther while the variance is vague."""
     return _CLIP * (1 + 3 / df)
 
 
-@compiled
+@inner
 def read_normal(channel: Record, reading: Record, variance: float, floor: float) -> None:
     """Complete the reading of an error that is roughly normal."""
     reading.measured = True
     reading.judged = channel.seen >= FEWEST_SEEN
-    reading.inflation = 1 + gain(max(channel.seen - 1, 0.0), 2 * MEAN_MEMORY)
+    reading.inflation = 1 + gain(max(channel.age - 1, 0.0), 2 * MEAN_MEMORY)
     reading.variance = max(variance, floor) * reading.inflation
     reading.df = degrees_of_freedom(channel)
     deviation = math.sqrt(reading.variance)
@@ -62,14 +62,16 @@ def read_normal(channel: Record, reading: Record, variance: float, floor: float)
     reading.limit = clip_width(reading.df) * deviation if scaled else math.inf
 
 
-@compiled
+@inner
 def clipped_error(reading: Record) -> float:
     error: float = math.copysign(min(abs(reading.error), reading.limit), reading.error)
     return error
 
 
-@compiled
-def learn_variance(channel: Record, square: float, sampling: float, size: float, memory: float) -> None:
+@inner
+def learn_variance(
+    channel: Record, square: float, sampling: float, size: float, memory: float
+) -> None:
     """Learn from a squared error. The first window has none, as nothing had been forecast."""
     if channel.seen >= 1:
         weight = gain(channel.seen - 1, memory)
@@ -78,16 +80,17 @@ def learn_variance(channel: Record, square: float, sampling: float, size: float,
         channel.size += weight * (size - channel.size)
 
 
-@compiled
+@inner
 def learn_normal(channel: Record, reading: Record, shift: float, memory: float) -> None:
     """Learn the variance from the reading, and move the mean towards `mean + shift`."""
     square = clipped_error(reading) ** 2 / reading.inflation
     learn_variance(channel, square, reading.sampling, 1.0, VARIANCE_MEMORY)
-    channel.mean += gain(channel.seen, memory) * shift
+    channel.mean += gain(channel.age, memory) * shift
     channel.seen += 1
+    channel.age += 1
 
 
-@compiled
+@inner
 def read_drift(channels: Records, readings: Records, after_abrupt: bool) -> None:
     """Add the window to each channel's drift, in the readings only."""
     agreement = 0.0
@@ -105,12 +108,13 @@ def read_drift(channels: Records, readings: Records, after_abrupt: bool) -> None
             reading.drift = channel.drift if kept else 0.0
             continue
         reading.drift = kept * channel.drift + _DRIFT_GAIN * reading.push
+        youth = (_DRIFT_YOUTH / channel.age) ** 2
         chance = math.sqrt(_DRIFT_VARIANCE * gain(channel.seen + 10, 2 * VARIANCE_MEMORY))
         carried = 2 * (1 - _DRIFT_GAIN) / _DRIFT_GAIN * max(channel.settled - chance, 0.0)
-        reading.drift_z = reading.drift / math.sqrt(_DRIFT_VARIANCE * (1 + carried))
+        reading.drift_z = reading.drift / math.sqrt(_DRIFT_VARIANCE * (1 + carried + youth))
 
 
-@compiled
+@inner
 def learn_drift(channels: Records, readings: Records, in_run: bool, settle: bool) -> None:
     for index in range(len(channels)):
         channel, reading = channels[index], readings[index]

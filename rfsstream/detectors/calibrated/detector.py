@@ -1,16 +1,17 @@
 """The detector's settings, its wording, and the way into the kernel."""
 
-import math
 from collections.abc import Mapping
 from functools import lru_cache
+from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from msgspec import Meta
 
-from rfsstream.detectors.calibrated.kernel import WARM_UP_SEASONS, WARM_UP_WINDOWS, observe_batch
+from rfsstream.detectors.calibrated.describe import describe_key, warm_up_note
+from rfsstream.detectors.calibrated.kernel import observe_batch
 from rfsstream.detectors.calibrated.season import slots_needed
-from rfsstream.detectors.calibrated.state import CURRENT, RULES, VERSION, RowCodec, Shape
+from rfsstream.detectors.calibrated.state import RULES, VERSION, RowCodec, Shape, State
 from rfsstream.detectors.contract import (
     COUNT_CHECK,
     WARMING_UP,
@@ -22,7 +23,7 @@ from rfsstream.detectors.contract import (
     Findings,
     Kind,
 )
-from rfsstream.detectors.rows import stack_rows, unstack_rows
+from rfsstream.detectors.rows import unstack_rows
 from rfsstream.errors import SettingsError
 from rfsstream.stats.tail_bank import build_bank
 
@@ -68,8 +69,10 @@ _CHECKS = (
         ),
     ),
 )
-_BANK = build_bank()
-KNOBS = [0,0,0,0, 5.0, 0.1, 2.0, .45, .3, .07, .07, .11]
+# Real counts and means are seldom as the model has them. The drift is bounded, so it usually is.
+_BANK = build_bank(nominal_shares=(0.25, 0.25, 0.6, 0.4, 0.93))
+_BATCH_ARRAYS = attrgetter("values", "offsets", "slots", "learn", "local_time", "exposure")
+_FINDINGS_ARRAYS = attrgetter("status", "statistic", "p_value", "cause", "checks", "rebaselined")
 _codec = lru_cache(maxsize=256)(RowCodec)
 
 
@@ -101,7 +104,7 @@ class CalibratedSettings(DetectorSettings, frozen=True):
                 ge=8,
                 le=1_000_000,
                 description="Take a new level as normal after this many unusual windows in a row. "
-                "By default 12, or a quarter of a season if that is more.",
+                "By default 10, or a quarter of a season if that is more.",
             ),
         ]
         | None
@@ -138,7 +141,6 @@ class Calibrated(Detector[CalibratedSettings]):
             rebaseline_after=settings.rebaseline_after
         )
         rules["tabular"] = kind == "counts"
-        rules["k"] = KNOBS
         return rules
 
     def refusal(self, kind: Kind, dimension: int) -> str | None:
@@ -149,47 +151,31 @@ class Calibrated(Detector[CalibratedSettings]):
     def layout(self) -> str:
         if self.context.season is None:
             return f"v{VERSION}"
-        return f"v{VERSION} season={self.context.season:g} window={self.context.window or 0:g}"
+        return (
+            f"v{VERSION} season={self.context.season:.15g} window={self.context.window or 0:.15g}"
+        )
 
     def observe(self, batch: Batch, states: list[bytes]) -> Findings:
         findings = Findings.blank(len(batch), len(self.checks))
-        progress = np.zeros(len(batch), dtype=np.int64)
+        progress = np.zeros(len(batch))
         # A key is learned from its first point on, so windows of no dimension teach nothing.
         if batch.dimension and len(batch):
             shape = Shape.of(batch.kind, batch.dimension, self._slots)
             codec = _codec(shape)
-            rows = stack_rows(states, codec.width)
+            rows = codec.rows(states)
             state = codec.split(rows)
-            observe_batch(
-                self._rules[batch.kind],
-                _BANK,
-                state,
-                shape.workspace(int(np.diff(batch.offsets).max())),
-                batch.values,
-                batch.offsets,
-                batch.slots,
-                batch.learn,
-                batch.local_time,
-                batch.exposure,
-                findings.status,
-                findings.statistic,
-                findings.p_value,
-                findings.cause,
-                findings.checks,
-                findings.rebaselined,
-                progress,
-            )
+            work = shape.workspace(int((batch.offsets[1:] - batch.offsets[:-1]).max()))
+            arrays = _BATCH_ARRAYS(batch), _FINDINGS_ARRAYS(findings)
+            observe_batch(self._rules[batch.kind], _BANK, state, work, *arrays, progress)
             codec.join(state, rows)
             unstack_rows(rows, states)
         warming = np.flatnonzero(findings.status == WARMING_UP)
-        notes = map(self._note, progress[warming].tolist())
+        notes = map(warm_up_note, progress[warming].tolist())
         findings.notes.update(zip(warming.tolist(), notes, strict=True))
         return findings
 
-    def _note(self, filled: int) -> str:
-        if filled < WARM_UP_WINDOWS:
-            return f"learning: has seen {filled} of {WARM_UP_WINDOWS} windows with data"
-        return f"learning: needs {WARM_UP_SEASONS} full seasons"
-
     def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
-        return {"state_bytes": len(state)}
+        shape = Shape.of(kind, dimension, self._slots)
+        codec = _codec(shape)
+        parts = codec.split(codec.rows([state]))
+        return describe_key(State(*(part[0] for part in parts)), shape)

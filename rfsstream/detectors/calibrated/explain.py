@@ -4,28 +4,32 @@ import math
 
 import numpy as np
 
+from rfsstream.detectors.calibrated.compiling import inner
 from rfsstream.detectors.calibrated.counts import count_range
-from rfsstream.detectors.calibrated.points import farthest_point
+from rfsstream.detectors.calibrated.points import farthest_point, feature_mean
 from rfsstream.detectors.calibrated.state import (
+    COUNT,
+    CURRENT,
+    LOCATION,
+    OUTLIER,
     OUTLIER_CHANNEL,
+    SPREAD,
     SPREAD_CHANNEL,
     Record,
     Records,
+    State,
+    Workspace,
 )
-from rfsstream.detectors.calibrated.verdict import drift_is_wanted, is_wanted
+from rfsstream.detectors.calibrated.verdict import Verdict, drift_is_wanted, is_wanted
 from rfsstream.detectors.contract import DIRECTION, EXPECTED, FEATURE, HIGH, LOW, OBSERVED
-from rfsstream.stats.arrays import Floats, compiled
-from rfsstream.stats.residuals import normal_to_t
-from rfsstream.stats.special import normal_isf_log
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.residuals import normal_to_t, z_of_surprise
+from rfsstream.stats.tail_bank import tail_quantile
+
+_WORTH_EXPLAINING = 0.1  # as a p-value
 
 
-@compiled
-def z_of_surprise(surprise: float) -> float:
-    """The z whose two tails together have this surprise."""
-    return normal_isf_log(-surprise - math.log(2))
-
-
-@compiled
+@inner
 def _report(
     details: Floats, feature: int, observed: float, expected: float, low: float, high: float
 ) -> None:
@@ -36,7 +40,7 @@ def _report(
         details[LOW], details[HIGH] = low, high
 
 
-@compiled
+@inner
 def _deviation_within(channels: Records, readings: Records, factor: Floats, j: int) -> float:
     """Feature j's usual standard deviation within a window."""
     variance = readings[1 + j].floor
@@ -45,8 +49,8 @@ def _deviation_within(channels: Records, readings: Records, factor: Floats, j: i
     return math.sqrt(variance)
 
 
-@compiled
-def explain_count(
+@inner
+def _explain_count(
     rules: Record, readings: Records, series: int, surprise: float, is_cause: bool, details: Floats
 ) -> None:
     """The most unusual series, and the counts that would be less surprising than `surprise`."""
@@ -58,9 +62,9 @@ def explain_count(
             chosen, largest = index, abs(reading.z)
     reading = readings[chosen]
     observed = np.rint(reading.expected + reading.error)
-    low, high = count_range(reading, z_of_surprise(surprise + math.log(series)))
+    low, high = count_range(reading, surprise + math.log(series))
     if is_cause:
-        # With the other checks' help, a count can alarm from just inside its own range.
+        # The audit can let a count alarm from just inside its own range.
         details[DIRECTION] = math.copysign(1.0, reading.error)
         if reading.error > 0:
             high = min(high, observed - 1)
@@ -76,8 +80,8 @@ def explain_count(
         details[FEATURE] = chosen
 
 
-@compiled
-def explain_location(
+@inner
+def _explain_location(
     points: Floats, readings: Records, factor: Floats, z: float, details: Floats
 ) -> None:
     chosen, largest, deviation = 0, -1.0, 0.0
@@ -90,17 +94,19 @@ def explain_location(
             chosen, largest, deviation = j, size, math.sqrt(variance)
     reading = readings[1 + chosen]
     expected, reach = reading.expected, normal_to_t(z, reading.df) * deviation
-    _report(details, chosen, points[:, chosen].mean(), expected, expected - reach, expected + reach)
+    _report(
+        details, chosen, feature_mean(points, chosen), expected, expected - reach, expected + reach
+    )
 
 
-@compiled
-def explain_spread(
+@inner
+def _explain_spread(
     points: Floats, channels: Records, readings: Records, factor: Floats, z: float, details: Floats
 ) -> None:
     reading, count = readings[SPREAD_CHANNEL], len(points)
     chosen, largest, observed, usual = 0, -math.inf, 0.0, 0.0
     for j in range(len(factor)):
-        mean, squares = points[:, j].mean(), 0.0
+        mean, squares = feature_mean(points, j), 0.0
         for i in range(count):
             squares += (points[i, j] - mean) ** 2
         deviation = math.sqrt(squares / (count - 1))
@@ -113,8 +119,8 @@ def explain_spread(
     _report(details, chosen, observed, usual, usual * low**1.5, usual * high**1.5)
 
 
-@compiled
-def explain_outlier(
+@inner
+def _explain_outlier(
     points: Floats,
     channels: Records,
     readings: Records,
@@ -135,8 +141,8 @@ def explain_outlier(
     _report(details, chosen, points[row, chosen], centre, centre - reach, centre + reach)
 
 
-@compiled
-def explain_drift(rules: Record, readings: Records, series: int, details: Floats) -> None:
+@inner
+def _explain_drift(rules: Record, readings: Records, series: int, details: Floats) -> None:
     channels = len(readings)
     chosen, largest = 0, -1.0
     for index in range(channels + OUTLIER_CHANNEL):
@@ -153,3 +159,33 @@ def explain_drift(rules: Record, readings: Records, series: int, details: Floats
     details[EXPECTED] = reading.expected
     if rules.tabular or chosen >= series:
         details[FEATURE] = chosen if rules.tabular else chosen - series
+
+
+@inner
+def explain(
+    rules: Record,
+    tails: Floats,
+    own: State,
+    work: Workspace,
+    values: Floats,
+    found: Verdict,
+    details: Floats,
+) -> None:
+    """The count's details always; in an alarm, those of the other checks that are unusual too."""
+    channels, readings, factor = own.channels[CURRENT], work.readings[CURRENT], work.factor
+    alarm = found.p_value < rules.alpha
+    for check in range(len(details) if alarm else 1):
+        p, is_cause = work.p_values[check], alarm and check == found.cause
+        if math.isnan(p) or not (check == COUNT or is_cause or p < _WORTH_EXPLAINING):
+            continue
+        edge, detail = tail_quantile(tails, own.tails[check], rules.alpha), details[check]
+        if check == COUNT:
+            _explain_count(rules, readings, work.series, edge, is_cause, detail)
+        elif check == LOCATION:
+            _explain_location(values, readings, factor, z_of_surprise(edge), detail)
+        elif check == SPREAD:
+            _explain_spread(values, channels, readings, factor, z_of_surprise(edge), detail)
+        elif check == OUTLIER:
+            _explain_outlier(values, channels, readings, factor, work.residuals, detail)
+        else:
+            _explain_drift(rules, readings, work.series, detail)

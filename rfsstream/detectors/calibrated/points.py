@@ -15,13 +15,14 @@ from rfsstream.detectors.calibrated.channel import (
     learn_normal,
     read_normal,
 )
+from rfsstream.detectors.calibrated.compiling import inner
 from rfsstream.detectors.calibrated.state import (
     OUTLIER_CHANNEL,
     SPREAD_CHANNEL,
     Record,
     Records,
 )
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
 
 _POINTS_PER_FEATURE = 10.0  # correlations are believed in full once they rest on this many
 _HUGE = 1e100
@@ -29,7 +30,16 @@ _FIRST_SPREAD_CLIP = 25.0  # the ratio of variances at which clipping starts, un
 _GUMBEL_SCALE = math.sqrt(6) / math.pi  # over its standard deviation
 
 
-@compiled
+@inner
+def feature_mean(points: Floats, j: int) -> float:
+    total = 0.0
+    for i in range(len(points)):
+        total += points[i, j] - points[0, j]
+    mean: float = points[0, j] + total / len(points)
+    return mean
+
+
+@inner
 def _factorise(channels: Records, readings: Records, covariance: Floats, factor: Floats) -> int:
     """Fill in L and the pivots. Returns how many features vary in their own right."""
     features = len(factor)
@@ -54,9 +64,14 @@ def _factorise(channels: Records, readings: Records, covariance: Floats, factor:
     return varying
 
 
-@compiled
+@inner
 def _decorrelate(
-    points: Floats, readings: Records, factor: Floats, varying: int, residuals: Floats, pulls: Floats
+    points: Floats,
+    readings: Records,
+    factor: Floats,
+    varying: int,
+    residuals: Floats,
+    pulls: Floats,
 ) -> None:
     """Fill in the residuals, and the pulls that keep a few far points from swaying the rest."""
     count, features = points.shape
@@ -80,7 +95,7 @@ def _decorrelate(
         pulls[i] = 1.0 if pulls[i] <= reach else math.sqrt(reach / pulls[i])
 
 
-@compiled
+@inner
 def _read_means(
     points: Floats, channels: Records, readings: Records, residuals: Floats, pulls: Floats
 ) -> None:
@@ -103,7 +118,7 @@ def _read_means(
         reading.judged &= reading.varies or abs(reading.z) > 1
 
 
-@compiled
+@inner
 def _read_spread(channels: Records, readings: Records, count: int) -> bool:
     """The cube root of a variance is close to normal. False if no feature has a spread."""
     channel, reading = channels[SPREAD_CHANNEL], readings[SPREAD_CHANNEL]
@@ -124,7 +139,7 @@ def _read_spread(channels: Records, readings: Records, count: int) -> bool:
     return True
 
 
-@compiled
+@inner
 def farthest_point(
     channels: Records, readings: Records, residuals: Floats, count: int
 ) -> tuple[int, float]:
@@ -141,7 +156,7 @@ def farthest_point(
     return farthest, math.sqrt(min(greatest, _HUGE) * count / (count - 1))
 
 
-@compiled
+@inner
 def _read_outlier(channels: Records, readings: Records, residuals: Floats, count: int) -> None:
     """The greatest distance is taken to be Gumbel, so it grows with the log of the count."""
     channel, reading = channels[OUTLIER_CHANNEL], readings[OUTLIER_CHANNEL]
@@ -158,7 +173,7 @@ def _read_outlier(channels: Records, readings: Records, residuals: Floats, count
     read_normal(channel, reading, variance, 1e-12)
 
 
-@compiled
+@inner
 def outlier_surprise(reading: Record) -> float:
     """−log of the Gumbel tail, made heavier for as long as its scale is vague."""
     reduced = reading.error / (_GUMBEL_SCALE * math.sqrt(reading.variance)) + 0.5772
@@ -167,7 +182,7 @@ def outlier_surprise(reading: Record) -> float:
     return shape * math.log1p(surprise / shape)
 
 
-@compiled
+@inner
 def read_points(
     points: Floats,
     channels: Records,
@@ -186,7 +201,7 @@ def read_points(
         _read_outlier(channels, readings, residuals, count)
 
 
-@compiled
+@inner
 def shift_share(readings: Records) -> float:
     """How much of the window's shift may be learned from."""
     share = 1.0
@@ -196,7 +211,7 @@ def shift_share(readings: Records) -> float:
     return share
 
 
-@compiled
+@inner
 def _scatter_share(reading: Record) -> float:
     """How much of the window's scatter may be learned from."""
     most = _FIRST_SPREAD_CLIP
@@ -205,8 +220,10 @@ def _scatter_share(reading: Record) -> float:
     return most / reading.scatter if reading.scatter > most else 1.0
 
 
-@compiled
-def _learn_spread(channels: Records, readings: Records, count: int, share: float, memory: float) -> None:
+@inner
+def _learn_spread(
+    channels: Records, readings: Records, count: int, share: float, memory: float
+) -> None:
     spread, outlier = channels[SPREAD_CHANNEL], channels[OUTLIER_CHANNEL]
     evidence = min(count - 1.0, 10.0) ** 0.5
     spread.support = spread.support * (1 - 1 / VARIANCE_MEMORY) + evidence
@@ -219,12 +236,19 @@ def _learn_spread(channels: Records, readings: Records, count: int, share: float
         learn_normal(spread, reading, clipped_error(reading), memory)
         reading = readings[OUTLIER_CHANNEL]
         outlier.inner += gain(outlier.seen, memory) * (reading.profile - outlier.inner)
-        learn_normal(outlier, reading, reading.expected - outlier.mean + clipped_error(reading), memory)
+        learn_normal(
+            outlier, reading, reading.expected - outlier.mean + clipped_error(reading), memory
+        )
 
 
-@compiled
+@inner
 def learn_points(
-    points: Floats, channels: Records, readings: Records, covariance: Floats, pulls: Floats, memory: float
+    points: Floats,
+    channels: Records,
+    readings: Records,
+    covariance: Floats,
+    pulls: Floats,
+    memory: float,
 ) -> None:
     count, features = points.shape
     moved = shift_share(readings)

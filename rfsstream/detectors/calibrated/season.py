@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from rfsstream.detectors.calibrated.channel import MEAN_MEMORY, clipped_error, gain
-from rfsstream.detectors.calibrated.state import Record, Records
-from rfsstream.stats.arrays import compiled
+from rfsstream.detectors.calibrated.compiling import inner
+from rfsstream.detectors.calibrated.state import Record, Records, Window
 
 MOST_SLOTS = 336  # a week of half hours
 NO_SLOT = -1
 
 _SEASONS_REMEMBERED = 10.0
+_WOBBLE_GAIN = 0.03
+_STEADY_COUNT = 5.0  # smaller counts are too lumpy to show how steady they are
 _FAR = 2.5  # in standard deviations
 _MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10_080)
 _ROUND_STEPS = np.array([1, 2, 5, 10, 15, 30, *(60 * minutes for minutes in _MINUTES)], float)
@@ -23,7 +25,7 @@ def slots_needed(season: float | None, window: float | None) -> int:
     return min(max(round(season / window), 1), MOST_SLOTS) if window else MOST_SLOTS
 
 
-@compiled
+@inner
 def _round_step(gap: float) -> float:
     """The round length of time that a gap stands for, given that timestamps jitter."""
     for step in _ROUND_STEPS:
@@ -32,13 +34,13 @@ def _round_step(gap: float) -> float:
     return gap
 
 
-@compiled
+@inner
 def window_time(key: Record, time: float) -> float:
     """A window without a time is taken to follow the last one."""
     return key.latest + key.step if math.isnan(time) and key.clocked else time
 
 
-@compiled
+@inner
 def advance_clock(rules: Record, key: Record, time: float) -> bool:
     """Note a window's time. True if the slots have changed their meaning."""
     if math.isnan(time):
@@ -61,20 +63,20 @@ def advance_clock(rules: Record, key: Record, time: float) -> bool:
     return False
 
 
-@compiled
+@inner
 def windows_per_season(rules: Record, key: Record) -> float:
     """1 if there is no season, or the step is not known yet."""
     return max(float(np.rint(rules.season / key.step)), 1.0) if key.step > 0 else 1.0
 
 
-@compiled
+@inner
 def seasons_elapsed(rules: Record, key: Record, time: float) -> float:
     """Up to the middle of the window."""
     elapsed: float = (time - key.origin + key.step / 2) / rules.season
     return elapsed
 
 
-@compiled
+@inner
 def find_slot(rules: Record, key: Record, time: float, capacity: int) -> int:
     if not (capacity and key.clocked):
         return NO_SLOT
@@ -83,7 +85,7 @@ def find_slot(rules: Record, key: Record, time: float, capacity: int) -> int:
     return int(place) if 0 <= place < capacity else 0
 
 
-@compiled
+@inner
 def nearest_visited(slots: Records, slot: int) -> int:
     """The slot itself, or the last one before it that has a count to lend."""
     for earlier in range(slot, -1, -1):
@@ -92,18 +94,18 @@ def nearest_visited(slots: Records, slot: int) -> int:
     return slot
 
 
-@compiled
+@inner
 def mean_memory(period: float) -> float:
     """Means must move slowly enough not to follow the season itself."""
-    return max(MEAN_MEMORY, period)
+    return max(MEAN_MEMORY, 2 * period)
 
 
-@compiled
+@inner
 def slot_memory(period: float) -> float:
-    return _SEASONS_REMEMBERED * max(period / MOST_SLOTS, 1.0)
+    return _SEASONS_REMEMBERED * min(max(period / MOST_SLOTS, 1.0), 1000.0)
 
 
-@compiled
+@inner
 def count_profile(slot: Record, count: float) -> float:
     """The slot's usual count. `count` is the window's, on the same scale."""
     value: float = slot.value
@@ -113,8 +115,10 @@ def count_profile(slot: Record, count: float) -> float:
     return max(value, 0.0) + 0.5 / max(slot.visits, 1.0)  # a few zeros do not prove a rate of 0
 
 
-@compiled
-def learn_count_slot(slot: Record, reading: Record, level: float, memory: float, in_run: bool) -> None:
+@inner
+def learn_count_slot(
+    slot: Record, reading: Record, level: float, memory: float, in_run: bool
+) -> None:
     gap = (reading.expected + reading.error) / level - slot.value
     if slot.visits == 1 and abs(gap - slot.stray) < abs(gap):
         slot.value += (gap + slot.stray) / 2
@@ -132,11 +136,25 @@ def learn_count_slot(slot: Record, reading: Record, level: float, memory: float,
         gap += (clipped_error(reading) - reading.error) / level
     else:
         slot.stray, slot.strays = 0, 0
-    slot.value += gain(slot.visits, memory) * gap
-    slot.visits = min(slot.visits + 1, 2 * memory)
+    slot.value += gain(float(slot.visits), memory) * gap
+    slot.visits = int(min(slot.visits + 1, 2 * memory))
 
 
-@compiled
+@inner
+def learn_wobble(slots: Records, window: Window, reading: Record) -> None:
+    """Learn that some hours are less steady than others. Neighbouring slots share the evidence."""
+    if not (reading.judged and reading.expected >= _STEADY_COUNT):
+        return
+    wobble = reading.wobble * min(reading.error**2 / reading.variance, 9.0) - 1
+    wobble = min(max(wobble, -1.0), 9.0)
+    used = int(window.period) if window.period < len(slots) else len(slots)
+    reach = min(used // 24, 2)
+    for slot in range(max(window.slot - reach, 0), min(window.slot + reach + 1, len(slots))):
+        place = slots[slot]
+        place.wobble = max(place.wobble + _WOBBLE_GAIN * (wobble - place.wobble), -0.6)
+
+
+@inner
 def seasonal_offset(channel: Record, slot: Record) -> float:
     """The slot's offset for a feature, scaled by how well such offsets have forecast."""
     if not channel.echo > 0:
@@ -145,15 +163,15 @@ def seasonal_offset(channel: Record, slot: Record) -> float:
     return offset
 
 
-@compiled
+@inner
 def learn_echo(channel: Record, slot: Record, deviation: float, memory: float) -> None:
     weight = gain(channel.seen, memory)
     channel.echo += weight * (slot.value * deviation - channel.echo)
     channel.echo_size += weight * (float(slot.value) ** 2 - channel.echo_size)
 
 
-@compiled
+@inner
 def learn_feature_slot(slot: Record, deviation: float, memory: float) -> None:
     deviation = min(max(deviation, -1e30), 1e30)  # slots hold single-precision numbers
-    slot.value += gain(slot.visits, memory) * (deviation - slot.value)
-    slot.visits = min(slot.visits + 1, 2 * memory)
+    slot.value += gain(float(slot.visits), memory) * (deviation - slot.value)
+    slot.visits = int(min(slot.visits + 1, 2 * memory))

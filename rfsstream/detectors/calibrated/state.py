@@ -6,12 +6,15 @@ then one for each feature's mean, then the spread, then the farthest point. A ke
 replace it.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rfsstream.detectors.contract import Kind
+from rfsstream.detectors.rows import stack_rows
+from rfsstream.errors import StateError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.rate_audit import RUNGS
 from rfsstream.stats.tail_bank import LAWS
@@ -39,8 +42,9 @@ KEY = np.dtype(
         "old_drift",  # the drift's surprise at the last turn, learned from at the next
         "run",  # surprising windows in a row
         "run_filled",  # how many of them were not empty
+        "run_abrupt",  # how many were surprising even without the drift check
         "run_p",  # the first one's p-value, held back from the audit until the run ends
-        "abrupt",  # 1 if the last window was surprising even without the drift check
+        "abrupt",  # 1 if the last window was such a one
         "dormant",  # 1 while silence is the accepted state
         "busy",  # recent windows in which several points were expected
         "gaps",  # how many of those were empty
@@ -50,7 +54,7 @@ KEY = np.dtype(
         "latest",  # the last window's time
         "step",  # the time between windows; 0 until known
     )
-    + [("run_surprises", "f4", CHECKS), ("audit", "f4", RUNGS)]
+    + [("run_surprises", "f4", DRIFT), ("audit", "f4", RUNGS)]
 )
 
 CHANNEL = np.dtype(
@@ -61,11 +65,12 @@ CHANNEL = np.dtype(
         "sampling",  # the mean of what sampling alone adds to that error
         "size",  # the mean of what the rest of the error scales with
         "inner",  # counts: the mean seasonal profile. Features: the variance within a window
-        "support",  # the weight of the evidence for `inner`
         "echo",  # the mean product of a seasonal offset and the deviation that it forecast
         "echo_size",  # the mean square of that offset
     )
     + _record(
+        "age",  # windows that the mean rests on: fewer than `seen` after a drift
+        "support",  # the first count: the points behind the covariance. Spread: behind `inner`
         "drift",  # a moving average of standardised errors
         "persistence",  # the mean product of such an error and the drift before it
         "waiting",  # `persistence` a few windows ago
@@ -76,10 +81,14 @@ CHANNEL = np.dtype(
 
 SLOT = np.dtype(
     _record(
-        "value",  # a count, or a feature's offset from its mean
         "visits",
-        "stray",  # how far recent counts have been from `value`, if they were all far from it
-        "strays",  # for how many visits
+        "strays",  # visits in a row whose count was far from `value`, on the same side
+        kind="i2",
+    )
+    + _record(
+        "value",  # a count, or a feature's offset from its mean
+        "stray",  # how far those counts were, on average
+        "wobble",  # how much more the count varies here than elsewhere: 0 for no more
         kind="f4",
     )
 )
@@ -91,6 +100,7 @@ READING = np.dtype(
         "expected",
         "variance",  # of the error
         "inflation",  # the factor in that variance that comes from not knowing the mean
+        "wobble",  # counts: the factor in it that comes from the place in the season
         "sampling",
         "df",
         "z",  # the error as a standard normal
@@ -100,13 +110,13 @@ READING = np.dtype(
         "drift",  # the channel's drift, with this window
         "drift_z",
         "push",  # what this window adds to the drift
-        "profile",  # the season's part in `expected`
+        "profile",  # counts: the season's part in `expected`. Outlier: log of the count
         "pivot",  # features: the variance that earlier features leave unexplained
         "floor",  # features: a variance below this is rounding
         "shift",  # features: the window's mean less `expected`
         "scatter",  # features: the window's variance. Spread: its ratio to the usual
     )
-    + _record("measured", "judged", "varies", kind="?"),
+    + _record("measured", "judged", "varies", "one_tailed", kind="?"),
     align=True,
 )
 
@@ -120,25 +130,34 @@ RULES = np.dtype(
         "min_feature_change",
         "rebaseline_after",  # 0 to choose by the season
     )
-    + [("k", "f8", 12), ("enabled", "u1", CHECKS)]
+    + [("enabled", "u1", CHECKS)]
     + _record("filtered", "tabular", kind="?"),  # some alarms are unwanted; the kind is `counts`
     align=True,
 )
 
 
 class State(NamedTuple):
-    """The states of a batch's keys. The first axis of each array is the key."""
+    """One key's state; or a batch's, with the key as a further, first axis of each array."""
 
-    keys: Records
+    keys: Record
     tails: NDArray[np.float32]  # checks × laws
     channels: Records  # baselines × channels
     covariances: Floats  # baselines × the lower triangle, row by row
     slots: Records  # places in the season × (series and features)
 
 
+class Window(NamedTuple):
+    values: Floats
+    exposure: float
+    empty: bool
+    slot: int  # its place in the season
+    period: float  # the windows in a season
+
+
 class Workspace(NamedTuple):
     """Working memory, made once for a batch."""
 
+    series: int
     readings: Records  # baselines × channels
     factor: Floats  # L in covariance = L D Lᵀ
     residuals: Floats  # points × features: L⁻¹ (point − expected)
@@ -173,6 +192,7 @@ class Shape(NamedTuple):
 
     def workspace(self, most_points: int) -> Workspace:
         return Workspace(
+            self.series,
             np.zeros((2, self.channels), READING),
             np.zeros((self.features, self.features)),
             np.empty((most_points, self.features)),
@@ -188,8 +208,15 @@ class RowCodec:
         self._parts = shape.parts()
         widths = [kind.itemsize * int(np.prod(size)) // 8 for kind, size in self._parts]
         edges = np.cumsum([0, *widths]).tolist()
-        self._columns = [slice(start, end) for start, end in zip(edges, edges[1:], strict=False)]
+        self._columns = [slice(start, end) for start, end in pairwise(edges)]
         self.width: int = edges[-1]
+
+    def rows(self, states: list[bytes]) -> Floats:
+        rows = stack_rows(states, self.width)
+        # Two finite 32-bit numbers never make a 64-bit one that is not, so this test serves both.
+        if not (set(map(len, states)) <= {0, 8 * self.width} and np.isfinite(rows).all()):
+            raise StateError("a key's state is damaged, or is not the calibrated detector's")
+        return rows
 
     def split(self, rows: Floats) -> State:
         return State(

@@ -1,7 +1,9 @@
 """From readings to each check's p-value, and from those to one."""
 
 import math
+from typing import NamedTuple
 
+from rfsstream.detectors.calibrated.compiling import inner
 from rfsstream.detectors.calibrated.points import outlier_surprise
 from rfsstream.detectors.calibrated.state import (
     CHECKS,
@@ -15,23 +17,37 @@ from rfsstream.detectors.calibrated.state import (
     Record,
     Records,
 )
-from rfsstream.stats.arrays import Floats, compiled
-from rfsstream.stats.special import log_chi2_sf, log_complement, log_normal_sf
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.rate_audit import audited
+from rfsstream.stats.residuals import surprise_of_z
+from rfsstream.stats.special import log_chi2_sf, log_complement
 from rfsstream.stats.tail_bank import Weights, tail_probability
 
+SURPRISING = 0.01  # a p-value below this starts or extends a run
+
+_SHARES = (0.5, 0.26, 0.06, 0.06, 0.12)  # of the false alarms, for each check
+_CAUTION = 0.16  # small p-values are raised by this much, so that alpha is seldom exceeded
 _BUSY = 5.0  # the expected count from which an empty window is a silence
-_RARELY = 0.02
+_RARELY = 0.02  # a key that is empty more often than this has no silences
 
 
-@compiled
+class Verdict(NamedTuple):
+    p_value: float
+    combined: float  # the p-value before the audit
+    cause: int
+    surprising: bool  # to any check, even one that the settings keep from alarming
+    abrupt: bool  # surprising without the drift check
+
+
+@inner
 def is_wanted(rules: Record, index: int, series: int, error: float, effect: float) -> bool:
     """Whether the settings let this change, in the channel at `index`, raise an alarm."""
-    if 0 <= index < series:
+    if index < series:
         return bool(error * rules.count_side >= 0 and effect >= rules.min_count_change)
     return bool(effect >= rules.min_feature_change)
 
 
-@compiled
+@inner
 def drift_is_wanted(rules: Record, reading: Record, index: int, series: int, channels: int) -> bool:
     check = COUNT if index < series else LOCATION if index < channels - 2 else SPREAD
     # With `drift` alone switched on, it watches everything.
@@ -42,45 +58,50 @@ def drift_is_wanted(rules: Record, reading: Record, index: int, series: int, cha
     return bool(watched and is_wanted(rules, index, series, reading.drift, effect))
 
 
-@compiled
-def _two_sided(z: float) -> float:
-    return max(-log_normal_sf(abs(z)) - math.log(2), 0.0)
+@inner
+def count_surprise(reading: Record) -> float:
+    return surprise_of_z(reading.z) + (math.log(2) if reading.one_tailed else 0.0)
 
 
-@compiled
+@inner
+def _greatest_of(surprise: float, series: int) -> float:
+    """Allow for having picked the most surprising of several series (Šidák)."""
+    if series == 1 or surprise > 30:
+        return surprise - math.log(series)
+    return -log_complement(series * log_complement(-surprise))
+
+
+@inner
 def find_surprises(
-    rules: Record, readings: Records, series: int, filtered: bool, surprises: Floats
+    rules: Record, readings: Records, series: int, surprises: Floats, filtered: bool
 ) -> None:
     """Each check's −log p, if its model held. `filtered` leaves out what is not wanted."""
     channels = len(readings)
-    largest = squares = drifts = 0.0
+    greatest = squares = drifts = 0.0
     counted = located = drifting = 0
-    surprises[:] = math.nan
+    for check in range(CHECKS):
+        surprises[check] = math.nan
     for index in range(channels):
         reading = readings[index]
         if not reading.judged:
             continue
         wanted = not filtered or is_wanted(rules, index, series, reading.error, reading.effect)
-        z = reading.z if wanted else 0.0
         if index == channels + OUTLIER_CHANNEL:
             surprises[OUTLIER] = outlier_surprise(reading) if wanted else 0.0
             continue
         if index < series:
-            largest, counted = max(largest, abs(z)), counted + 1
+            greatest = max(greatest, count_surprise(reading) if wanted else 0.0)
+            counted += 1
         elif index == channels + SPREAD_CHANNEL:
-            surprises[SPREAD] = _two_sided(z)
+            surprises[SPREAD] = surprise_of_z(reading.z) if wanted else 0.0
         else:
-            squares, located = squares + z * z, located + 1
+            squares += reading.z**2 if wanted else 0.0
+            located += 1
         drifting += 1
         if not filtered or drift_is_wanted(rules, reading, index, series, channels):
             drifts += reading.drift_z**2
     if counted:
-        surprise = _two_sided(largest)
-        if counted > 1 and surprise > 30:
-            surprise -= math.log(counted)
-        elif counted > 1:
-            surprise = -log_complement(counted * log_complement(-surprise))
-        surprises[COUNT] = surprise
+        surprises[COUNT] = _greatest_of(greatest, counted)
     if located:
         surprises[LOCATION] = -log_chi2_sf(squares, float(located))
     if drifting:
@@ -90,7 +111,7 @@ def find_surprises(
             surprises[check] = math.nan
 
 
-@compiled
+@inner
 def calibrate(tails: Floats, weights: Weights, surprises: Floats, p_values: Floats) -> None:
     for check in range(CHECKS):
         surprise = surprises[check]
@@ -99,15 +120,20 @@ def calibrate(tails: Floats, weights: Weights, surprises: Floats, p_values: Floa
         )
 
 
-@compiled
-def is_busy(readings: Records, series: int) -> bool:
+@inner
+def expected_total(readings: Records, series: int) -> float:
     expected = 0.0
     for index in range(series):
         expected += readings[index].expected
-    return expected >= _BUSY
+    return expected
 
 
-@compiled
+@inner
+def is_busy(readings: Records, series: int) -> bool:
+    return expected_total(readings, series) >= _BUSY
+
+
+@inner
 def silence_p_value(key: Record) -> float:
     """The chance of this many empty windows in a row, for a key that is hardly ever empty.
 
@@ -121,17 +147,25 @@ def silence_p_value(key: Record) -> float:
     return p
 
 
-@compiled
-def combine(rules: Record, p_values: Floats, with_drift: bool) -> tuple[float, int]:
+@inner
+def combine(p_values: Floats) -> tuple[float, int]:
     """One p-value, uniform if the checks' are and are independent, and the check behind it.
 
     Each check gets a share of the false alarms (Tippett's method, weighted).
     """
     shares, least, cause = 0.0, math.inf, COUNT
-    for check in range(CHECKS if with_drift else DRIFT):
+    for check in range(len(p_values)):
         if not math.isnan(p_values[check]):
-            shares += rules.k[7 + check]
-            hazard = -math.log1p(-p_values[check]) / rules.k[7 + check]
-            if hazard < least:
-                least, cause = hazard, check
+            shares += _SHARES[check]
+            if p_values[check] < least * _SHARES[check]:  # else its hazard cannot be less
+                hazard = -math.log1p(-p_values[check]) / _SHARES[check]
+                if hazard < least:
+                    least, cause = hazard, check
     return (-math.expm1(-least * shares), cause) if shares else (1.0, COUNT)
+
+
+@inner
+def final_p_value(key: Record, combined: float) -> float:
+    p = audited(key.audit, combined)
+    p *= 1 + _CAUTION * (1 - p) ** 4
+    return p if 0 <= p < 1 else 1.0

@@ -1,0 +1,131 @@
+"""Print the accuracy tables, as Markdown: python -m benchmarks.accuracy [--data DIR]."""
+
+import argparse
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.accuracy import real
+from benchmarks.accuracy.measures import alarm_rate, f1, incident_starts, median_delay
+from benchmarks.accuracy.methods import NAMES, alarms, predictive_check
+from benchmarks.accuracy.simulated import HISTORY, IN_CONTROL, PAPER_SCENARIOS, changed
+from benchmarks.accuracy.streams import p_values
+from rfsstream.detectors.registry import build_detector
+
+Row = Sequence[str]
+
+_WINDOWS = 1000
+_MOST_VALUES = 2e7  # in one in-control process, unless that leaves it fewer than four keys
+_KEYS_WITH_A_CHANGE = 1000
+_SHUFFLES = 20
+_BEFORE_THE_CHANGE = slice(HISTORY // 2, HISTORY - 1)
+
+
+def _print_table(title: str, header: Row, rows: Iterable[Row]) -> None:
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+def _in_control(rng: np.random.Generator) -> Iterator[Row]:
+    for process in IN_CONTROL:
+        values = process.rate * process.dimension
+        keys = int(np.clip(_MOST_VALUES / (_WINDOWS * values), 4, 100))
+        streams = process.draw(keys, _WINDOWS, rng)
+        young = p_values(process.draw(4 * keys, 30, rng))
+        yield (
+            str(process),
+            f"{keys * (_WINDOWS - HISTORY):,}",
+            f"{alarm_rate(p_values(streams)[:, HISTORY:]):.2%}",
+            f"{alarm_rate(p_values(streams, 0.001)[:, HISTORY:], 0.001):.3%}",
+            f"{alarm_rate(young):.2%}",
+            f"{alarm_rate(predictive_check(streams)[:, HISTORY:]):.1%}",
+        )
+
+
+def _paper_scenarios(rng: np.random.Generator) -> Iterator[Row]:
+    scores = []
+    for rate, shift in PAPER_SCENARIOS:
+        streams = changed(
+            2 * _KEYS_WITH_A_CHANGE, rng, rate=10, new_rate=rate, shift=shift, history=HISTORY - 1
+        )
+        found = alarms(streams, matched=_BEFORE_THE_CHANGE)
+        scores.append([f1(a[:, -1].mean(), a[:, _BEFORE_THE_CHANGE].mean()) for a in found])
+        yield (f"rate {rate}, mean {shift:g}σ", *(f"{score:.2f}" for score in scores[-1]))
+    yield ("average", *(f"{score:.2f}" for score in np.mean(scores, axis=0)))
+
+
+def _changes(rng: np.random.Generator) -> Iterator[Row]:
+    keys = _KEYS_WITH_A_CHANGE
+    for name, streams in (
+        ("σ doubled", changed(keys, rng, scale=2)),
+        ("σ halved", changed(keys, rng, scale=0.5)),
+        ("one point 8σ out", changed(keys, rng, far_point=8)),
+    ):
+        found = alarms(streams, matched=_BEFORE_THE_CHANGE)
+        yield (f"{name}: caught in that window", *(f"{a[:, -1].mean():.0%}" for a in found))
+    found = alarms(changed(keys, rng, shift=0.2, windows=40), matched=_BEFORE_THE_CHANGE)
+    delays = (f"{median_delay(a[:, HISTORY:]):g}".replace("inf", "over 40") for a in found)
+    yield ("lasting shift of 0.2σ: median windows to an alarm", *delays)
+
+
+def _rates(recordings: Iterable[real.Recording], rng: np.random.Generator) -> Iterator[Row]:
+    for recording in recordings:
+        streams = recording.streams
+        both = (streams, streams.shuffled(_SHUFFLES, rng))
+        rates = (alarm_rate(method(s)) for method in (p_values, predictive_check) for s in both)
+        yield (recording.name, f"{streams.sizes.size:,}", *(f"{rate:.2%}" for rate in rates))
+
+
+def _episodes(recordings: Iterable[real.Recording]) -> Iterator[Row]:
+    caught, episodes = [], 0
+    for recording in recordings:
+        masks, found = recording.episode_masks(), alarms(recording.streams)
+        caught.append([sum(a[0, mask].any() for mask in masks) for a in found])
+        episodes += len(masks)
+        yield (recording.name, str(len(masks)), *map(str, caught[-1]))
+    yield ("all", str(episodes), *map(str, np.sum(caught, axis=0)))
+
+
+def _taxi(recording: real.Recording) -> Iterator[Row]:
+    masks, found = recording.episode_masks(), [a[0] for a in alarms(recording.streams, 0.001)]
+    outside = ~np.any(masks, axis=0)
+    yield ("labelled windows found, of 5", *(str(sum(a[m].any() for m in masks)) for a in found))
+    yield ("incidents outside them", *(str(incident_starts(a)[outside].sum()) for a in found))
+    yield ("half hours that alarm", *(f"{a.mean():.1%}" for a in found))
+
+
+def _state_sizes(rng: np.random.Generator) -> Iterator[Row]:
+    for name in NAMES[:2]:
+        states = [b""]
+        build_detector(name).observe(changed(1, rng).batch(), states)
+        yield (name, f"{len(states[0]):,}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder of real data; see docs/accuracy.md")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if arguments.data and not arguments.data.is_dir():
+        parser.error(f"--data: {arguments.data} is not a folder")
+    rng = np.random.default_rng(arguments.seed)
+
+    header = ("process", "windows", "alpha 1%", "alpha 0.1%", "first 30, alpha 1%", NAMES[1])
+    _print_table("False alarms on simulated streams", header, _in_control(rng))
+    _print_table("F1 in the paper's scenarios", ("change", *NAMES), _paper_scenarios(rng))
+    _print_table("Other changes, at rate 30", ("change", *NAMES), _changes(rng))
+    _print_table("State for a key in two dimensions", ("detector", "bytes"), _state_sizes(rng))
+    if arguments.data is None:
+        return
+    labelled = list(real.accuracy_set(arguments.data))
+    header = ("stream", "windows", NAMES[0], "shuffled", NAMES[1], "shuffled")
+    _print_table("Alarm rates on real streams", header, _rates(labelled, rng))
+    _print_table("Episodes found on their day", ("stream", "episodes", *NAMES), _episodes(labelled))
+    _print_table("Taxi passengers, alpha 0.1%", ("", *NAMES), _taxi(real.taxi(arguments.data)))
+    _print_table("Further real streams", header, _rates(real.further_set(arguments.data), rng))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,71 @@
+"""The methods compared. Each gives a score for every window: higher is stranger, NaN is none."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from river import anomaly, preprocessing
+
+from benchmarks.accuracy.streams import Streams, p_values
+from rfsstream.stats.arrays import Bools, Floats
+
+NAMES = ("calibrated", "predictive-check", "HalfSpaceTrees", "rolling z-score")
+
+_REFERENCE_WINDOWS = 50
+_MOST_KEYS_FOR_TREES = 100  # they are slow
+
+
+def predictive_check(streams: Streams, alpha: float = 0.01) -> Floats:
+    """Its p-values. It has no seasons."""
+    return p_values(replace(streams, season=None), alpha, "predictive-check", {"discount": 0.95})
+
+
+def _summaries(streams: Streams) -> list[pl.DataFrame]:
+    """For each key, its windows' counts and means. An empty window repeats the last mean."""
+    if streams.kind == "counts":
+        table = streams.values
+    else:
+        sums = np.vstack([np.zeros(streams.values.shape[1]), np.cumsum(streams.values, axis=0)])
+        sizes = streams.sizes.reshape(-1, 1)
+        means = np.diff(sums[streams.offsets], axis=0) / np.where(sizes, sizes, np.nan)
+        table = np.hstack([sizes, means])
+    frames = (pl.DataFrame(part).fill_nan(None) for part in np.split(table, len(streams.sizes)))
+    return [frame.fill_null(strategy="forward").fill_null(strategy="backward") for frame in frames]
+
+
+def rolling_z(streams: Streams) -> Floats:
+    earlier = pl.all().shift()
+    mean = earlier.rolling_mean(_REFERENCE_WINDOWS, min_samples=10)
+    deviation = earlier.rolling_std(_REFERENCE_WINDOWS, min_samples=10)
+    score = pl.max_horizontal((pl.all() - mean).abs() / (deviation + 1e-9))
+    return np.array([frame.select(score).to_series().to_numpy() for frame in _summaries(streams)])
+
+
+def half_space_trees(streams: Streams) -> Floats:
+    frames = _summaries(streams)[:_MOST_KEYS_FOR_TREES]
+    scores = np.full((len(frames), streams.sizes.shape[1]), np.nan)
+    for key, frame in enumerate(frames):
+        scaler = preprocessing.MinMaxScaler()
+        trees = anomaly.HalfSpaceTrees(window_size=_REFERENCE_WINDOWS, seed=key)
+        for window, row in enumerate(frame.iter_rows(named=True)):
+            scaler.learn_one(row)
+            scaled = scaler.transform_one(row)
+            if window >= _REFERENCE_WINDOWS:
+                scores[key, window] = trees.score_one(scaled)
+            trees.learn_one(scaled)
+    return scores
+
+
+def alarms(streams: Streams, alpha: float = 0.01, matched: slice = slice(None)) -> list[Bools]:
+    """Each method's alarms, in the order of `NAMES`.
+
+    The last two have no p-values. Their thresholds are set with hindsight, so that they alarm as
+    often as `calibrated` does over the `matched` windows.
+    """
+    ours = p_values(streams, alpha) < alpha
+    found = [ours, predictive_check(streams, alpha) < alpha]
+    for scores in (half_space_trees(streams), rolling_z(streams)):
+        scores = np.nan_to_num(scores, nan=-1.0)
+        threshold = np.quantile(scores[:, matched], 1 - ours[:, matched].mean())
+        found.append(scores > threshold)
+    return found

@@ -1,0 +1,67 @@
+"""The tail bank, the rate audit and the residuals, against SciPy and simulation."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from rfsstream.stats.rate_audit import RUNGS, audited, record
+from rfsstream.stats.residuals import count_to_normal, normal_to_count, normal_to_t, t_to_normal
+from rfsstream.stats.tail_bank import build_bank, learn_tail, tail_probability, tail_quantile
+
+BANK = build_bank([0.25])
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.laplace(), stats.norm(0, 1.3)])
+def test_the_bank_learns_the_tail_of_another_law(law):
+    z = law.rvs(20_000, random_state=0)
+    weights, p = BANK.priors[0].astype(np.float32), []
+    for surprise in -stats.chi2.logsf(np.minimum(z * z, 1000), 1):
+        p.append(tail_probability(BANK.tails, weights, surprise))
+        learn_tail(BANK, 0, weights, surprise)
+    assert 0.006 < np.mean(np.array(p) < 0.01) < 0.014
+
+
+@pytest.mark.parametrize("p", [0.9, 0.01, 1e-6])
+def test_the_banks_quantile_inverts_its_tail(p):
+    weights = BANK.priors[0].astype(np.float32)
+    surprise = tail_quantile(BANK.tails, weights, p)
+    assert tail_probability(BANK.tails, weights, surprise) == pytest.approx(p)
+
+
+@pytest.mark.parametrize("power", [0.9, 1, 2])
+def test_the_audit_mends_wrong_p_values(power):
+    counts, mended = np.zeros(RUNGS, np.float32), []
+    for p in np.random.default_rng(0).random(20_000) ** power:
+        mended.append(audited(counts, p))
+        record(counts, p)
+    assert 0.007 < np.mean(np.array(mended[2000:]) < 0.01) < 0.013
+    assert np.all(np.diff([audited(counts, p) for p in np.geomspace(1e-9, 1, 200)]) > 0)
+
+
+@pytest.mark.parametrize(("mean", "variance"), [(10, 10.0001), (3, 12), (50, 500), (5000, 1e6)])
+@pytest.mark.parametrize("tail", [0.005, 0.999])
+def test_a_counts_residual_is_near_its_mid_p_value(mean, variance, tail):
+    law = stats.nbinom(mean**2 / (variance - mean), mean / variance)
+    count = max(law.ppf(tail), 1)
+    exact = stats.norm.ppf(law.cdf(count) - law.pmf(count) / 2)
+    assert count_to_normal(count, mean, variance) == pytest.approx(exact, abs=0.15)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.floats(-2, 12), st.floats(-1, 3), st.floats(2, 12), st.sampled_from([-1, 1]))
+def test_normal_to_count_inverts_count_to_normal(log_mean, log_ratio, size, sign):
+    mean, variance, z = 10**log_mean, 10 ** (log_mean + log_ratio), sign * size
+    count = normal_to_count(z, mean, variance)
+    if count == 0:
+        assert count_to_normal(0.0, mean, variance) >= z
+    else:
+        assert count_to_normal(count, mean, variance) == pytest.approx(z, abs=0.05)
+
+
+@pytest.mark.parametrize("df", [5.0, 30.0, 500.0])
+def test_t_to_normal(df):
+    t = stats.t.isf(0.002, df)
+    assert t_to_normal(t, df) == pytest.approx(stats.norm.isf(0.002), abs=0.04)
+    assert normal_to_t(t_to_normal(-t, df), df) == pytest.approx(-t)
