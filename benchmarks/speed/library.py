@@ -101,23 +101,26 @@ def _beside(
 def detectors(effort: Effort) -> Results:
     """Each detector's cost through `observe_many`, once its keys are warm or fitted."""
     results, random = Results(), np.random.default_rng(0)
-    for name in DETECTORS:
-        monitor, kind = Monitor(name), detector_class(name).kinds[0]
-        monitor.observe_many(_events(random, kind, _FITTED_KEYS * _FITTING_EVENTS))
+    cases = [(name, kind) for name in DETECTORS for kind in detector_class(name).kinds]
+    for name, kind in cases:
+        monitor, series = Monitor(name), 2 if name == "count-chart" else 1
+        monitor.observe_many(_events(random, kind, series, _FITTED_KEYS * _FITTING_EVENTS))
         timings = results.timings[f"`{name}` on {kind}, {_FITTED_KEYS} keys"] = []
         for _ in range(effort.repeats):
-            events = _events(random, kind, effort.sized(4000, 100))
+            events = _events(random, kind, series, effort.sized(4000, 100))
             timing, scores = _timed(partial(monitor.observe_many, events))
             _check_scored(name, scores)
             timings.append(timing)
     return results
 
 
-def _events(random: np.random.Generator, kind: str, events: int) -> list[dict[str, Any]]:
+def _events(
+    random: np.random.Generator, kind: str, series: int, events: int
+) -> list[dict[str, Any]]:
     grid = np.linspace(-3, 3, 50)
     draw = {
         "points": lambda: random.normal(6, 1, (random.poisson(POINTS), 2)),
-        "counts": lambda: random.poisson(POINTS * random.gamma(4, 1 / 4), 2),
+        "counts": lambda: random.poisson(POINTS * random.gamma(4, 1 / 4), series),
         "density": lambda: np.exp(
             -(((grid - random.normal(0, 0.1)) / random.normal(1, 0.05)) ** 2)
         ),
