@@ -64,8 +64,9 @@ class Report:
         for alarm in alarms:
             totals.incidents += alarm.type == "opened"
             if history := self._history(alarm):
-                found = alarming.get((alarm.key, alarm.id)) or (None, self._place(alarm, history))
-                history.add_alarm(alarm, *found, self._allowance)
+                unscored = None, self._place(alarm, history)
+                window, when = alarming.get((alarm.key, alarm.id), unscored)
+                history.add_alarm(alarm, window, when, self._allowance)
 
     def write(self, path: str | Path) -> None:
         assets = files("rfsstream.report") / "assets"
