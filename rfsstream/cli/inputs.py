@@ -14,6 +14,7 @@ from rfsstream.config import Config
 from rfsstream.errors import SettingsError
 from rfsstream.files.layout import Layout
 from rfsstream.files.tally import Tally
+from rfsstream.pipeline.warming import announce_compiling
 
 
 def layout_from(config: Config, table: TableOptions) -> Layout:
@@ -31,6 +32,7 @@ def layout_from(config: Config, table: TableOptions) -> Layout:
 def reading(doing: str) -> Iterator[tuple[Tally, Callable[[float], None]]]:
     """Give a tally and a progress callback to read with. The tally is printed afterwards."""
     tally, errors = Tally(), console(stderr=True)
+    announce_compiling(errors.print)
     bar = Progress(
         console=errors, transient=True, redirect_stdout=False, disable=not errors.is_terminal
     )

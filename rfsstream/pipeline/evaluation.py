@@ -3,8 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 
 from rfsstream.pipeline.messages import Alarm, Score
+
+_KEYS_KEPT, _KEYS_SHOWN = 1000, 3
 
 
 @dataclass
@@ -15,7 +18,7 @@ class Totals:
     incidents: int = 0
     late: int = 0
     labelled: Counter[tuple[str, bool]] = field(default_factory=Counter)  # by label and alarm
-    message: str | None = None  # the latest word on why a key is still warming up
+    waiting: dict[str, str] = field(default_factory=dict)  # what some keys need to leave warm-up
 
     def add(self, scores: Iterable[Score], alarms: Iterable[Alarm]) -> None:
         self.incidents += sum(alarm.type == "opened" for alarm in alarms)
@@ -25,10 +28,11 @@ class Totals:
             if score.status == "scored":
                 self.scored += 1
                 self.alarms += score.alarm
+                self.waiting.pop(score.key, None)
                 if score.label:
                     self.labelled[score.label, score.alarm] += 1
-            elif score.message:
-                self.message = f"key {score.key!r} cannot leave warm-up: {score.message}"
+            elif score.message and (score.key in self.waiting or len(self.waiting) < _KEYS_KEPT):
+                self.waiting[score.key] = score.message
 
     def lines(self, alphas: Iterable[float]) -> list[str]:
         asked = " and ".join(f"{100 * alpha:.3g}%" for alpha in sorted(set(alphas)))
@@ -49,7 +53,9 @@ class Totals:
                 f"recall {_share(caught, anomalous)} ({caught} of {anomalous}), "
                 f"precision {_share(caught, caught + false)} ({caught} of {caught + false})"
             )
-        return [*lines, self.message] if self.message else lines
+        for key, message in islice(self.waiting.items(), _KEYS_SHOWN):
+            lines.append(f"key {key!r} is still warming up: {message}")
+        return lines
 
 
 def _share(part: int, whole: int) -> str:
