@@ -48,7 +48,7 @@ def _paper_scenarios(rng: np.random.Generator) -> Iterator[Row]:
     scores = []
     for rate, shift in PAPER_SCENARIOS:
         streams = changed(
-            2 * _KEYS_WITH_A_CHANGE, rng, rate=10, new_rate=rate, shift=shift, history=HISTORY - 1
+            _KEYS_WITH_A_CHANGE, rng, rate=10, new_rate=rate, shift=shift, history=HISTORY - 1
         )
         found = alarms(streams, matched=_BEFORE_THE_CHANGE)
         scores.append([f1(a[:, -1].mean(), a[:, _BEFORE_THE_CHANGE].mean()) for a in found])

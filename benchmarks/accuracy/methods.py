@@ -12,7 +12,7 @@ from rfsstream.stats.arrays import Bools, Floats
 NAMES = ("calibrated", "predictive-check", "HalfSpaceTrees", "rolling z-score")
 
 _REFERENCE_WINDOWS = 50
-_MOST_KEYS_FOR_TREES = 100  # they are slow
+_MOST_KEYS_FOR_Z, _MOST_KEYS_FOR_TREES = 200, 30  # they are slow
 
 
 def predictive_check(streams: Streams, alpha: float = 0.01) -> Floats:
@@ -20,8 +20,8 @@ def predictive_check(streams: Streams, alpha: float = 0.01) -> Floats:
     return p_values(replace(streams, season=None), alpha, "predictive-check", {"discount": 0.95})
 
 
-def _summaries(streams: Streams) -> list[pl.DataFrame]:
-    """For each key, its windows' counts and means. An empty window repeats the last mean."""
+def _summaries(streams: Streams, keys: int) -> list[pl.DataFrame]:
+    """The first keys' counts and means. An empty window repeats the last mean."""
     if streams.kind == "counts":
         table = streams.values
     else:
@@ -29,7 +29,8 @@ def _summaries(streams: Streams) -> list[pl.DataFrame]:
         sizes = streams.sizes.reshape(-1, 1)
         means = np.diff(sums[streams.offsets], axis=0) / np.where(sizes, sizes, np.nan)
         table = np.hstack([sizes, means])
-    frames = (pl.DataFrame(part).fill_nan(None) for part in np.split(table, len(streams.sizes)))
+    parts = np.split(table, len(streams.sizes))[:keys]
+    frames = (pl.DataFrame(part).fill_nan(None) for part in parts)
     return [frame.fill_null(strategy="forward").fill_null(strategy="backward") for frame in frames]
 
 
@@ -38,11 +39,12 @@ def rolling_z(streams: Streams) -> Floats:
     mean = earlier.rolling_mean(_REFERENCE_WINDOWS, min_samples=10)
     deviation = earlier.rolling_std(_REFERENCE_WINDOWS, min_samples=10)
     score = pl.max_horizontal((pl.all() - mean).abs() / (deviation + 1e-9))
-    return np.array([frame.select(score).to_series().to_numpy() for frame in _summaries(streams)])
+    frames = _summaries(streams, _MOST_KEYS_FOR_Z)
+    return np.array([frame.select(score).to_series().to_numpy() for frame in frames])
 
 
 def half_space_trees(streams: Streams) -> Floats:
-    frames = _summaries(streams)[:_MOST_KEYS_FOR_TREES]
+    frames = _summaries(streams, _MOST_KEYS_FOR_TREES)
     scores = np.full((len(frames), streams.sizes.shape[1]), np.nan)
     for key, frame in enumerate(frames):
         scaler = preprocessing.MinMaxScaler()

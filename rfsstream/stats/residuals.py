@@ -74,6 +74,6 @@ def normal_to_count(z: float, mean: float, variance: float) -> float:
         if count <= _CONTINUITY and step >= 0:
             break
         count = max(count - step, _CONTINUITY)
-        if abs(step) < 0.02 * math.sqrt(variance):
+        if abs(step * slope) < 0.1 * abs(root):  # z was within 0.1 before this step
             break
     return count - _CONTINUITY

@@ -17,6 +17,7 @@ from rfsstream.detectors.calibrated.points import (
 )
 from rfsstream.detectors.calibrated.season import (
     NO_SLOT,
+    contradicts_first_visit,
     count_profile,
     learn_count_slot,
     learn_echo,
@@ -30,6 +31,7 @@ from rfsstream.detectors.calibrated.season import (
 from rfsstream.detectors.calibrated.state import (
     CANDIDATE,
     CURRENT,
+    WARM_UP_WINDOWS,
     Records,
     State,
     Window,
@@ -59,13 +61,16 @@ def read_window(own: State, work: Workspace, window: Window, which: int) -> None
             reading.profile = count_profile(place, count / count_level(channel))
             reading.wobble, visits = 1.0 + place.wobble, max(float(place.visits), 1.0)
         read_count(channel, reading, count, visits, window.exposure)
-        if slot != NO_SLOT and not own.slots[slot, index].visits > 0:
-            reading.measured = False
+        if slot != NO_SLOT:
+            place = own.slots[slot, index]
+            disputed = not own.keys.ready and contradicts_first_visit(place, count)
+            reading.measured &= place.visits > 0 and not disputed
     if features and len(values):
         for j in range(features):
             channel = channels[1 + j]
             expected = channel.mean if channel.seen >= 1 else feature_mean(values, j)
-            if slot != NO_SLOT:
+            # At first the offsets may hold the wild start that the candidate is there to escape.
+            if slot != NO_SLOT and (which == CURRENT or own.keys.filled >= WARM_UP_WINDOWS):
                 expected += seasonal_offset(own.channels[CURRENT, 1 + j], own.slots[slot, 1 + j])
             readings[1 + j].expected = expected
         covariance = own.covariances[which]
@@ -98,7 +103,7 @@ def learn_season(own: State, work: Workspace, window: Window) -> None:
         if not in_run:
             learn_wobble(own.slots[:, index], window, readings[index])
         learn_count_slot(places[index], readings[index], level, memory, in_run)
-    if not (len(work.factor) and len(window.values)):
+    if not (len(work.factor) and len(window.values) and channels[1].seen >= 1):
         return
     share = shift_share(readings)
     for index in range(work.series, len(places)):
@@ -137,6 +142,17 @@ def clear(channels: Records, covariance: Floats) -> None:
 
 
 @inner
+def clear_season(own: State, first_channel: int) -> None:
+    """Forget the season, for this channel and those after it."""
+    for index in range(first_channel, own.slots.shape[1]):
+        own.channels[CURRENT, index].echo = own.channels[CURRENT, index].echo_size = 0.0
+        for slot in range(len(own.slots)):
+            place = own.slots[slot, index]
+            place.visits = place.strays = 0
+            place.value = place.stray = place.wobble = 0.0
+
+
+@inner
 def open_candidate(own: State) -> None:
     clear(own.channels[CANDIDATE], own.covariances[CANDIDATE])
 
@@ -154,7 +170,7 @@ def relearn_means(own: State, work: Workspace) -> None:
         if features_drifted if work.series <= index < len(channels) - 2 else drifted:
             weight = _OLD_MEAN_WEIGHT
             if index < work.series:  # one window says little about the level of a bursty count
-                weight = max(weight, 10 * relative_variance(channels[index]))
+                weight = min(max(weight, 10 * relative_variance(channels[index])), 50.0)
             channels[index].age = min(channels[index].age, weight)
         channels[index].drift = 0.0
 

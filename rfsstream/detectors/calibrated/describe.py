@@ -4,8 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from rfsstream.detectors.calibrated.learning import WARM_UP_SEASONS, WARM_UP_WINDOWS
-from rfsstream.detectors.calibrated.state import CURRENT, Shape, State
+from rfsstream.detectors.calibrated.state import (
+    CURRENT,
+    WARM_UP_SEASONS,
+    WARM_UP_WINDOWS,
+    Shape,
+    State,
+)
 
 
 def warm_up_note(filled: float) -> str:

@@ -63,6 +63,7 @@ def _explain_count(
     reading = readings[chosen]
     observed = np.rint(reading.expected + reading.error)
     low, high = count_range(reading, surprise + math.log(series))
+    high = max(min(high, np.floor(reading.expected * series / rules.alpha)), low)  # Markov
     if is_cause:
         # The audit can let a count alarm from just inside its own range.
         details[DIRECTION] = math.copysign(1.0, reading.error)

@@ -38,13 +38,13 @@ def _judge(rules: Record, bank: TailBank, own: State, work: Workspace, window: W
     """Leaves each check's p-value in the workspace. No state changes."""
     key, readings, p_values = own.keys, work.readings[CURRENT], work.p_values
     read_drift(own.channels[CURRENT], readings, key.abrupt != 0)
-    silent = window.empty and verdict.is_busy(readings, work.series)
-    silence = verdict.silence_p_value(key) if silent else 1.0
+    expected = verdict.expected_total(readings, work.series)
+    bound = verdict.count_bound(key, readings, work.series, window.empty)
 
     # What is learned follows every check, whatever the settings let alarm.
     verdict.find_surprises(rules, readings, work.series, work.surprises, False)
-    verdict.calibrate(bank.tails, own.tails, work.surprises, p_values)
-    p_values[COUNT] = min(p_values[COUNT], silence)
+    verdict.calibrate(bank.tails, own.tails, expected, work.surprises, p_values)
+    p_values[COUNT] = min(p_values[COUNT], bound)
     combined, cause = verdict.combine(p_values)
     p = verdict.final_p_value(key, combined)
     surprising, abrupt = p < SURPRISING, False
@@ -55,9 +55,9 @@ def _judge(rules: Record, bank: TailBank, own: State, work: Workspace, window: W
 
     if rules.filtered:
         verdict.find_surprises(rules, readings, work.series, work.wanted, True)
-        verdict.calibrate(bank.tails, own.tails, work.wanted, p_values)
+        verdict.calibrate(bank.tails, own.tails, expected, work.wanted, p_values)
         if work.wanted[COUNT] > 0:
-            p_values[COUNT] = min(p_values[COUNT] / (2 if rules.count_side else 1), silence)
+            p_values[COUNT] = min(p_values[COUNT] / (2 if rules.count_side else 1), bound)
         combined, wanted_cause = verdict.combine(p_values)
         p = verdict.final_p_value(key, combined)
         if not (wanted_cause == DRIFT and p_values[cause] < rules.alpha):

@@ -7,6 +7,8 @@ adopted. A drift is lasting by its nature, so it is adopted as soon as it has al
 
 import math
 
+import numpy as np
+
 from rfsstream.detectors.calibrated import baseline, season
 from rfsstream.detectors.calibrated.channel import learn_drift
 from rfsstream.detectors.calibrated.compiling import inner
@@ -15,6 +17,8 @@ from rfsstream.detectors.calibrated.state import (
     CHECKS,
     CURRENT,
     DRIFT,
+    WARM_UP_SEASONS,
+    WARM_UP_WINDOWS,
     Record,
     State,
     Window,
@@ -24,13 +28,11 @@ from rfsstream.detectors.calibrated.verdict import Verdict, expected_total, is_b
 from rfsstream.stats.rate_audit import record
 from rfsstream.stats.tail_bank import LAWS, TailBank, learn_tail
 
-WARM_UP_WINDOWS = 8
-WARM_UP_SEASONS = 2
-
 _SHORTEST_REBASELINE = 10
 _ABRUPT_RUN = 3  # with this many abrupt windows, a run is more than a drift
 _SKIPPED_AT_START = 3  # windows that the candidate leaves out, in case they were wild
 _SKIPPED_IN_RUN = 2  # the same, for the onset of a change
+_LARGEST_DRIFT = 10.0  # times the expected count
 _DRIFT_STRIDE = 8  # neighbouring drifts are nearly the same value, not fresh evidence
 _SILENCE_KEPT = 1 - 1 / 1000
 
@@ -42,11 +44,7 @@ def restart(own: State) -> None:
     key.origin = key.latest
     for which in range(2):
         baseline.clear(own.channels[which], own.covariances[which])
-    for slot in range(own.slots.shape[0]):
-        for index in range(own.slots.shape[1]):
-            place = own.slots[slot, index]
-            place.visits = place.strays = 0
-            place.value = place.stray = place.wobble = 0.0
+    baseline.clear_season(own, 0)
 
 
 @inner
@@ -91,7 +89,7 @@ def learn_verdict(
         record(key.audit, found.combined)
         for check in range(DRIFT):
             if key.run and key.run_surprises[check] >= 0:
-                learn_tail(bank, check, own.tails[check], float(key.run_surprises[check]))
+                learn_tail(bank, check, own.tails[check], np.float64(key.run_surprises[check]))
             if surprises[check] >= 0:
                 learn_tail(bank, check, own.tails[check], surprises[check])
         key.run = 0.0
@@ -110,8 +108,9 @@ def learn_verdict(
 def learn_values(rules: Record, own: State, work: Workspace, window: Window) -> None:
     """Learn the season, the baseline and the candidate from the window that was just read."""
     key = own.keys
-    seen = min(key.filled, own.channels[CURRENT, 0].seen)
-    young = not key.ready and seen >= _SKIPPED_AT_START
+    young = not key.ready and key.filled >= _SKIPPED_AT_START
+    if young and key.filled == max(window.period, WARM_UP_WINDOWS):
+        baseline.open_candidate(own)  # the first season's errors were made without its rhythm
     if window.slot != season.NO_SLOT and window.exposure == 1 and key.run <= window.period:
         baseline.learn_season(own, work, window)
     if key.run <= 1:
@@ -121,6 +120,8 @@ def learn_values(rules: Record, own: State, work: Workspace, window: Window) -> 
         wild = young and baseline.started_wild(own, work)
         baseline.learn_window(own, work, window, CANDIDATE)
         if wild:
+            if key.filled < WARM_UP_WINDOWS:
+                baseline.clear_season(own, work.series)
             baseline.adopt_candidate(own)
     key.filled += rules.tabular or not window.empty
 
@@ -146,6 +147,10 @@ def end_lasting_run(
     """Take what the run has shown as normal, if it has proved to last."""
     key = own.keys
     drifted = found.surprising and not found.abrupt and key.run_abrupt < _ABRUPT_RUN
+    # A sparse count that turns busy needs a new variance as well as a new mean.
+    for index in range(work.series):
+        reading = work.readings[CURRENT, index]
+        drifted &= reading.error < _LARGEST_DRIFT * max(reading.expected, 0.5)
     if drifted and key.run_filled and found.p_value < rules.alpha:
         baseline.relearn_means(own, work)
     elif not key.run >= (rules.rebaseline_after or max(_SHORTEST_REBASELINE, window.period / 4)):

@@ -25,7 +25,7 @@ from rfsstream.detectors.calibrated.state import (
 from rfsstream.stats.arrays import Floats
 
 _POINTS_PER_FEATURE = 10.0  # correlations are believed in full once they rest on this many
-_HUGE = 1e100
+_HUGE, _STEEPEST, _FARTHEST = 1e100, 1e25, 1e120  # limits that keep squares finite
 _FIRST_SPREAD_CLIP = 25.0  # the ratio of variances at which clipping starts, until one is learned
 _GUMBEL_SCALE = math.sqrt(6) / math.pi  # over its standard deviation
 
@@ -55,7 +55,7 @@ def _factorise(channels: Records, readings: Records, covariance: Floats, factor:
                 shared = belief * covariance[row + k]
                 for m in range(k):
                     shared -= factor[j, m] * factor[k, m] * readings[1 + m].pivot
-                factor[j, k] = shared / readings[1 + k].pivot
+                factor[j, k] = min(max(shared / readings[1 + k].pivot, -_STEEPEST), _STEEPEST)
                 pivot -= factor[j, k] * shared
         factor[j, j] = 1.0
         reading.pivot = pivot
@@ -84,7 +84,7 @@ def _decorrelate(
             residual = points[i, j] - reading.expected
             for k in range(j):
                 residual -= factor[j, k] * residuals[i, k]
-            residuals[i, j] = residual
+            residuals[i, j] = residual = min(max(residual, -_FARTHEST), _FARTHEST)
             if reading.varies:
                 distance += residual * residual / reading.pivot
         pulls[i] = min(distance, _HUGE)

@@ -14,6 +14,7 @@ NO_SLOT = -1
 _SEASONS_REMEMBERED = 10.0
 _WOBBLE_GAIN = 0.03
 _STEADY_COUNT = 5.0  # smaller counts are too lumpy to show how steady they are
+_CONTRADICTION = 6.0  # as a ratio of counts
 _FAR = 2.5  # in standard deviations
 _MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10_080)
 _ROUND_STEPS = np.array([1, 2, 5, 10, 15, 30, *(60 * minutes for minutes in _MINUTES)], float)
@@ -116,15 +117,24 @@ def count_profile(slot: Record, count: float) -> float:
 
 
 @inner
+def contradicts_first_visit(slot: Record, count: float) -> bool:
+    """Whether a count is so far from the slot's only one that they cannot both be normal."""
+    low, high = min(count, slot.value), max(count, slot.value)
+    return bool(slot.visits == 1 and high > _CONTRADICTION * (low + _STEADY_COUNT))
+
+
+@inner
 def learn_count_slot(
     slot: Record, reading: Record, level: float, memory: float, in_run: bool
 ) -> None:
-    gap = (reading.expected + reading.error) / level - slot.value
+    count = (reading.expected + reading.error) / level
+    gap = count - slot.value
     if slot.visits == 1 and abs(gap - slot.stray) < abs(gap):
         slot.value += (gap + slot.stray) / 2
         slot.visits, slot.stray, slot.strays = 2, 0, 0
         return
-    if slot.visits > 0 and reading.judged and abs(reading.z) > _FAR:
+    far = slot.visits > 0 and reading.judged and abs(reading.z) > _FAR
+    if far or contradicts_first_visit(slot, count):
         slot.strays = slot.strays + 1 if gap * slot.stray > 0 else 1
         slot.stray += (gap - slot.stray) / slot.strays
         if slot.strays >= min(max(slot.visits, 2), 3):  # the rhythm itself has changed here
@@ -167,7 +177,7 @@ def seasonal_offset(channel: Record, slot: Record) -> float:
 def learn_echo(channel: Record, slot: Record, deviation: float, memory: float) -> None:
     weight = gain(channel.seen, memory)
     channel.echo += weight * (slot.value * deviation - channel.echo)
-    channel.echo_size += weight * (float(slot.value) ** 2 - channel.echo_size)
+    channel.echo_size += weight * (np.float64(slot.value) ** 2 - channel.echo_size)
 
 
 @inner

@@ -24,6 +24,9 @@ Records = NDArray[Any]
 
 VERSION = 1
 
+WARM_UP_WINDOWS = 8  # that are not empty
+WARM_UP_SEASONS = 2
+
 CHECKS = 5
 COUNT, LOCATION, SPREAD, OUTLIER, DRIFT = range(CHECKS)
 CURRENT, CANDIDATE = range(2)
@@ -43,8 +46,8 @@ KEY = np.dtype(
         "run",  # surprising windows in a row
         "run_filled",  # how many of them were not empty
         "run_abrupt",  # how many were surprising even without the drift check
-        "run_p",  # the first one's p-value, held back from the audit until the run ends
         "abrupt",  # 1 if the last window was such a one
+        "run_p",  # the first window's p-value, held back from the audit until the run ends
         "dormant",  # 1 while silence is the accepted state
         "busy",  # recent windows in which several points were expected
         "gaps",  # how many of those were empty
@@ -54,7 +57,8 @@ KEY = np.dtype(
         "latest",  # the last window's time
         "step",  # the time between windows; 0 until known
     )
-    + [("run_surprises", "f4", DRIFT), ("audit", "f4", RUNGS)]
+    + _record("run_surprises", kind=f"{DRIFT}f4")  # held back likewise; −1 for none
+    + _record("audit", kind=f"{RUNGS}f4")
 )
 
 CHANNEL = np.dtype(
@@ -130,7 +134,7 @@ RULES = np.dtype(
         "min_feature_change",
         "rebaseline_after",  # 0 to choose by the season
     )
-    + [("enabled", "u1", CHECKS)]
+    + _record("enabled", kind=f"{CHECKS}u1")
     + _record("filtered", "tabular", kind="?"),  # some alarms are unwanted; the kind is `counts`
     align=True,
 )

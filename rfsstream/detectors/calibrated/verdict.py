@@ -112,12 +112,20 @@ def find_surprises(
 
 
 @inner
-def calibrate(tails: Floats, weights: Weights, surprises: Floats, p_values: Floats) -> None:
+def calibrate(
+    tails: Floats, weights: Weights, expected: float, surprises: Floats, p_values: Floats
+) -> None:
+    """`expected` is the expected count."""
     for check in range(CHECKS):
         surprise = surprises[check]
         p_values[check] = (
             math.nan if math.isnan(surprise) else tail_probability(tails, weights[check], surprise)
         )
+    # A sparse key has a location in few of its windows, and would leave that share unused.
+    if expected < _BUSY:
+        chance_of_a_point = max(-math.expm1(-expected), 0.25)
+        p = p_values[LOCATION]
+        p_values[LOCATION] = p * (chance_of_a_point + (1 - chance_of_a_point) * p)
 
 
 @inner
@@ -134,7 +142,7 @@ def is_busy(readings: Records, series: int) -> bool:
 
 
 @inner
-def silence_p_value(key: Record) -> float:
+def _silence_p_value(key: Record) -> float:
     """The chance of this many empty windows in a row, for a key that is hardly ever empty.
 
     Bursts give a count a heavy tail, beside which an empty window would look ordinary.
@@ -145,6 +153,17 @@ def silence_p_value(key: Record) -> float:
     for earlier in range(int(key.silence) + 1 if 0 <= key.silence < 20 else 20):
         p *= (key.gaps + 0.5 + earlier) / (key.busy + 1 + earlier)
     return p
+
+
+@inner
+def count_bound(key: Record, readings: Records, series: int, empty: bool) -> float:
+    """A limit on the count's p-value that holds however heavy its tails have been."""
+    if empty:
+        return _silence_p_value(key) if is_busy(readings, series) else 1.0
+    expected = observed = expected_total(readings, series)
+    for index in range(series):
+        observed += readings[index].error
+    return expected / observed if observed > expected else 1.0  # Markov's inequality
 
 
 @inner

@@ -1,5 +1,7 @@
 """Small inputs on which detectors have failed their users."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -167,8 +169,19 @@ def test_alarms_name_the_feature_in_the_users_units(rng):
     assert (name, details[FEATURE], details[DIRECTION]) == ("outlier", 2, 1)
     assert details[OBSERVED] == 40.5 > details[HIGH]
 
-    name, details = explained(np.tile(usual, (3, 1))[:110])
-    assert details[LOW] < details[EXPECTED] < details[HIGH]
+    name, details = explained(rng.normal(size=(110, 3)))
+    assert (name, details[OBSERVED], details[DIRECTION]) == ("count", 110, 1)
+    assert details[[LOW, HIGH]] == pytest.approx([24, 58], abs=5)
+
+
+def test_a_drift_is_explained(rng):
+    windows = poisson_patterns(rng, 400, rate=50)
+    for window in windows[370:]:
+        window[:, 1] -= 0.22
+    findings = run(windows, checks=["drift"])
+    details = findings.checks[370 + (findings.p_value[370:] < 0.01).argmax(), -1]
+    assert (details[FEATURE], details[DIRECTION]) == (1, -1)
+    assert details[[OBSERVED, EXPECTED]] == pytest.approx([-0.2, 0], abs=0.08)
 
 
 def test_the_series_responsible_is_named(rng):
@@ -266,3 +279,15 @@ def test_damaged_state_is_refused_or_survived(rng, season):
         )
         p = findings.p_value[findings.status == SCORED]
         assert ((p >= 0) & (p <= 1)).all()
+
+
+def test_state_stored_in_the_first_format_is_still_understood():
+    """The fixture is 200 windows of Poisson(10) points about (100, 100), with σ 5."""
+    state = (Path(__file__).parent / "state-v1.bin").read_bytes()
+    detector = build_detector("calibrated")
+    assert detector.layout() == "v1"
+    assert detector.describe(state, "points", 2)["feature_means"] == pytest.approx(
+        [100, 100], abs=1
+    )
+    usual = 100 + 5 * np.random.default_rng(0).normal(size=(10, 2))
+    assert list(alarms([usual, usual + 20], states=[state])) == [False, True]

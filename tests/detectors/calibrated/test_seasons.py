@@ -97,6 +97,13 @@ def test_a_wild_first_day_is_forgotten(rng):
     assert p[-1] < 0.01
 
 
+def test_a_wild_first_location_is_forgotten(rng):
+    patterns = [mean + rng.normal(size=(20, 2)) for mean in [1e6] + [0] * 29 + [3]]
+    p = p_values(Streams.of_patterns(patterns, times=DAY * np.arange(31), season=WEEK))[0]
+    assert (p[:-1] < 0.01).sum() <= 2
+    assert p[-1] < 0.01
+
+
 def test_location_follows_the_season(rng):
     means = np.resize([0, 0, 0, 0, 0, 5, 5], 211).astype(float)
     means[-1] = 5  # a weekend's mean on a Monday
