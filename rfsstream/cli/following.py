@@ -24,12 +24,13 @@ def follow_alarms(
     async def run() -> None:
         if task := asyncio.current_task():
             asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
-        batches = subscribe(config, Topics(config).alarms, Alarm, only_new, follow)
+        caught_up = asyncio.Event()
+        batches = subscribe(config, Topics(config).alarms, Alarm, only_new, follow, caught_up)
         async with aclosing(batches):
             if alertmanager:
                 from rfsstream.kafka.alertmanager import forward
 
-                await forward(_one_by_one(batches), alertmanager, config.name)
+                await forward(_one_by_one(batches), caught_up, alertmanager, config.name)
             async for batch in batches:
                 if sys.stdout.isatty() and not as_json:
                     table.print(batch)

@@ -24,27 +24,25 @@ RESEND_SECONDS = 30.0
 LIFETIME = timedelta(minutes=5)
 ALERTS_PER_REQUEST = 500
 
-# A replay arrives as fast as it can be read, so it is over once alarms slow down. A storm may never
-# slow down, and an empty topic never starts: both have a time limit, well within LIFETIME.
-REPLAY_LULL_SECONDS = 2.0
-REPLAY_LULL_ALARMS = 100
-REPLAY_START_SECONDS = 10.0
-REPLAY_LIMIT_SECONDS = 120.0
-
 log = logging.getLogger(__name__)
 
 
-async def forward(alarms: AsyncIterator[Alarm], url: str, name: str) -> None:
+async def forward(
+    alarms: AsyncIterator[Alarm], caught_up: asyncio.Event, url: str, name: str
+) -> None:
     """Keep Alertmanager in step with `alarms`, which begin at the start of the topic.
 
-    `name` becomes each alert's `pipeline` label. While Alertmanager is away, changes wait for it.
+    `caught_up` is set when the replay is over. `name` becomes each alert's `pipeline` label.
+    While Alertmanager is away, changes wait for it.
     """
     endpoint = _endpoint(url)
-    incidents = _Incidents()
+    incidents = _Incidents(caught_up)
     reading = asyncio.create_task(incidents.follow(alarms))
     try:
-        await _wait_out_replay(incidents, reading)
-        incidents.replaying = False
+        while not (caught_up.is_set() or reading.done()):
+            await asyncio.wait([reading], timeout=TICK_SECONDS)
+        if reading.done():
+            await reading  # a replay that failed half-way must page nobody
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10)) as session:
             sender = _Sender(session, endpoint, name)
             while not reading.done():
@@ -82,14 +80,12 @@ class _Incident:
 class _Incidents:
     """The incidents that are open, or whose end Alertmanager has yet to hear of."""
 
-    def __init__(self) -> None:
+    def __init__(self, caught_up: asyncio.Event) -> None:
         self.known: dict[tuple[str, str], _Incident] = {}
-        self.alarms_read = 0
-        self.replaying = True
+        self._caught_up = caught_up
 
     async def follow(self, alarms: AsyncIterator[Alarm]) -> None:
         async for alarm in alarms:
-            self.alarms_read += 1
             identity = alarm.key, alarm.incident
             incident = self.known.get(identity)
             if alarm.type != "resolved":
@@ -97,7 +93,7 @@ class _Incidents:
                     self.known[identity] = _Incident(datetime.now(UTC), alarm)
                 else:
                     incident.latest = alarm
-            elif self.replaying:
+            elif not self._caught_up.is_set():
                 self.known.pop(identity, None)
             elif incident is not None:
                 incident.ended, incident.ending = datetime.now(UTC), alarm
@@ -108,17 +104,6 @@ class _Incidents:
             for identity, incident in self.known.items()
             if incident.ended is None or incident.ended >= before
         }
-
-
-async def _wait_out_replay(incidents: _Incidents, reading: asyncio.Task[None]) -> None:
-    start = time.monotonic()
-    while not reading.done() and time.monotonic() - start < REPLAY_LIMIT_SECONDS:
-        before = incidents.alarms_read
-        await asyncio.wait([reading], timeout=REPLAY_LULL_SECONDS)
-        if before and incidents.alarms_read - before < REPLAY_LULL_ALARMS:
-            return
-        if not incidents.alarms_read and time.monotonic() - start >= REPLAY_START_SECONDS:
-            return
 
 
 class _Sender:

@@ -22,10 +22,17 @@ _FETCH_BYTES = 1 << 20
 
 
 async def subscribe(
-    config: Config, topic: str, as_type: type[T], only_new: bool = False, follow: bool = True
+    config: Config,
+    topic: str,
+    as_type: type[T],
+    only_new: bool = False,
+    follow: bool = True,
+    caught_up: asyncio.Event | None = None,
 ) -> AsyncGenerator[list[T]]:
-    """Yield the topic's messages in batches, riding out a broker's absence. Without `follow`,
-    stop at what is now the end."""
+    """Yield the topic's messages in batches, riding out a broker's absence.
+
+    On reaching what is now the end, set `caught_up`; and stop there, unless told to `follow`.
+    """
     async with connect(config) as link:
         counts = await link.partition_counts([topic])
     if topic not in counts and not follow:
@@ -44,8 +51,11 @@ async def subscribe(
                 starts = stops if only_new else await link.offsets(parts, earliest=True)
                 positions = starts | positions
                 while positions:
-                    if not follow and all(positions[part] >= stops[part] for part in stops):
-                        return
+                    if all(positions[part] >= stops[part] for part in stops):
+                        if caught_up:
+                            caught_up.set()
+                        if not follow:
+                            return
                     records: list[Record] = []
                     for part, found in (await fetch(link, positions, 0.5, _FETCH_BYTES)).items():
                         records += found.records

@@ -21,8 +21,6 @@ from tests.support.waiting import eventually
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
     monkeypatch.setattr(forwarder, "TICK_SECONDS", 0.02)
-    monkeypatch.setattr(forwarder, "REPLAY_LULL_SECONDS", 0.3)
-    monkeypatch.setattr(forwarder, "REPLAY_START_SECONDS", 0.3)
 
 
 def alarm(kind, incident, key="gate-7", cause="count"):
@@ -49,12 +47,13 @@ def alarm(kind, incident, key="gate-7", cause="count"):
 @contextmanager
 def forwarding(url, history=()):
     """Runs the forwarder in a thread, and gives a function that publishes more alarms."""
-    loop, live = asyncio.new_event_loop(), asyncio.Queue()
+    loop, live, caught_up = asyncio.new_event_loop(), asyncio.Queue(), asyncio.Event()
 
     async def alarms():
         for each in history:
             yield each
             await asyncio.sleep(0)
+        caught_up.set()
         while batch := await live.get():
             for each in batch:
                 yield each
@@ -62,7 +61,7 @@ def forwarding(url, history=()):
     def publish(*batch):
         loop.call_soon_threadsafe(live.put_nowait, batch)
 
-    task = loop.create_task(forwarder.forward(alarms(), url, "gates"))
+    task = loop.create_task(forwarder.forward(alarms(), caught_up, url, "gates"))
     thread = Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])
     thread.start()
     try:
@@ -157,7 +156,7 @@ def test_a_long_replay_pages_only_for_what_is_still_open():
     def history():
         yield alarm("opened", "open")
         yield alarm("opened", "ended")
-        for _ in range(5):  # Together, longer than a lull.
+        for _ in range(5):  # Together, many ticks long.
             yield from [alarm("ongoing", "ended")] * 500
             sleep(0.1)
         yield alarm("resolved", "ended")
