@@ -70,7 +70,8 @@ def is_passing(error: BaseException) -> bool:
 
 def raise_for(code: int, subject: object = "") -> None:
     if code:
-        raise errors.for_code(code)(subject)
+        kind = errors.for_code(code)
+        raise kind(subject if kind.errno == code else f"error {code} for {subject}")
 
 
 def by_topic(parts: Iterable[tuple[str, Any]]) -> list[tuple[str, list[Any]]]:

@@ -1,5 +1,6 @@
 """Bringing a partition's store up to the end of its changelog."""
 
+import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
@@ -22,6 +23,7 @@ LINEAGE = META + b"lineage"
 
 _FETCH_BYTES = 4 << 20
 _PROGRESS_SECONDS = 2.0
+_SETTLING_SECONDS = 30.0
 
 
 async def read_log(
@@ -47,7 +49,7 @@ async def recover(
     """Call only after fencing, so that the log's end holds still. The mark that is returned has
     no lineage if the changelog is new."""
     start = (await link.offsets([part], earliest=True))[part]
-    end = (await link.offsets([part]))[part]
+    end = await _settled_end(link, part, store)
     lineage, began = await _lineage(link, part, start, end), time.time()
     if mark.lineage and (problem := _why_unusable(mark, lineage, end, began)):
         log.warning("partition %d: rebuilding its state: %s", part.partition, problem)
@@ -76,6 +78,21 @@ async def recover(
             "partition %d: recovered %d offsets in %.2f s", part.partition, end - first, seconds
         )
     return mark
+
+
+async def _settled_end(link: Link, part: TopicPartition, store: PartitionStore) -> int:
+    """A fence ends our last transaction, unless the broker has lost its markers. To write on would
+    then commit whatever that transaction holds, even if it was aborted."""
+    end, deadline = (await link.offsets([part]))[part], time.monotonic() + _SETTLING_SECONDS
+    while (stable := (await link.offsets([part], stable=True))[part]) < end:
+        if time.monotonic() > deadline:
+            store.wipe()  # it may hold the transaction that is now to be aborted
+            raise StateError(
+                f"Kafka has left a transaction hanging at offset {stable} of partition "
+                f"{part.partition} of {part.topic}: see kafka-transactions.sh find-hanging"
+            )
+        await asyncio.sleep(0.1)
+    return end
 
 
 async def _lineage(link: Link, part: TopicPartition, start: int, end: int) -> str:

@@ -1,30 +1,38 @@
 """The workers of one deployment under test, and the ways to hurt one."""
 
+import re
 import shlex
 import shutil
 import subprocess
-import sys
+import time
 from functools import cache
 from pathlib import Path
 
+from tests.support.forking import ForkedWorker
 from tests.support.workers import Worker, wait_until
 
 ROOT = Path(__file__).parents[2]
-_LAUNCHER = [sys.executable, "-m", "tests.chaos.launcher"]
+_LAUNCHER = "from tests.chaos.launcher import prepare; prepare()"
 _OWN_MOUNTS = ["unshare", "--map-root-user", "--mount"]  # so that they end with the process
 
 
-class TrappedWorker(Worker):
+class TrappedWorker(ForkedWorker):
     """A worker run through the launcher."""
 
     def __init__(self, broker, name, directory, *flags, env=None):
         self._trap = directory / "trap"
         own = {"CHAOS_TRAP": str(self._trap), "PYTHONPATH": str(ROOT)}
-        super().__init__(broker, name, directory, *flags, env=own | (env or {}), program=_LAUNCHER)
+        super().__init__(broker, name, directory, *flags, env=own | (env or {}), prelude=_LAUNCHER)
 
     @property
     def is_running(self):
         return self.process is not None and self.process.poll() is None
+
+    @property
+    def share(self):
+        """How many partitions it is scoring."""
+        found = re.search(r'partitions{state="running"} (\d+)', self.get("/metrics")[1])
+        return int(found[1]) if found else 0
 
     def set_trap(self, step, number):
         """Have the worker signal itself, just before it next takes this step of a checkpoint."""
@@ -56,7 +64,7 @@ class TrappedWorker(Worker):
             self.data_dir.touch()
             wrapper = []
         usual, self.command = self.command, wrapper + self.command
-        self.start(ready=False)
+        Worker.start(self, ready=False)  # not forked
         self.command = usual
 
     def mend_disk(self):
@@ -89,11 +97,12 @@ class Cluster:
         """Wait until these workers are all at work, and have every partition between them."""
 
         def is_shared():
+            time.sleep(0.25)  # a scrape costs the workers more than a checkpoint does
             for worker in workers:
                 assert worker.is_running, f"a worker ended by itself:\n{worker.log[-3000:]}"
             if any(worker.get("/readyz")[0] != 200 for worker in workers):
                 return False
-            shares = [w.metric("rfsstream_partitions", state="running") or 0 for w in workers]
+            shares = [worker.share for worker in workers]
             return all(shares) and sum(shares) == self.partitions
 
         wait_until(is_shared, lambda: "\n".join(worker.log[-2000:] for worker in workers), 240)

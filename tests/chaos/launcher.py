@@ -1,4 +1,4 @@
-"""`rfsstream`, with a trap between the steps of a checkpoint, and if asked a deliberate flaw.
+"""What a worker under test is started with: traps between a checkpoint's steps, and maybe a flaw.
 
 Writing "STEP SIGNAL" to the file that CHAOS_TRAP names makes the worker send itself that signal
 just before it next takes that step. CHAOS_FLAW names one of `FLAWS`.
@@ -9,11 +9,10 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
-from rfsstream.cli.main import main
 from rfsstream.kafka.link import Link
 from rfsstream.kafka.transactions import TransactionalWriter as Writer
+from rfsstream.worker import store
 from rfsstream.worker.session import Session
-from rfsstream.worker.store import PartitionStore
 
 
 def spring(step):
@@ -39,7 +38,7 @@ def set_traps():
 
     for step in ("begin", "produce", "add_offsets", "commit"):
         before(Writer, step)
-    before(PartitionStore, "apply")
+    before(store.PartitionStore, "apply")
 
 
 def no_fencing():
@@ -84,8 +83,9 @@ def store_before_commit():
 
 FLAWS = {flaw.__name__: flaw for flaw in (no_fencing, outputs_before_offsets, store_before_commit)}
 
-if __name__ == "__main__":
+
+def prepare():
+    store._WRITE_BUFFER_BYTES = 256 << 10  # so that faults meet flushes and compactions
     set_traps()
     if flaw := os.environ.get("CHAOS_FLAW"):
         FLAWS[flaw]()
-    main()

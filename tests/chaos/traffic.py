@@ -4,6 +4,7 @@ import json
 import random
 import threading
 import time
+from bisect import bisect
 from itertools import accumulate, count, islice
 from typing import NamedTuple
 
@@ -39,20 +40,22 @@ def records(seed, partitions):
     its records all go to one partition, or they would have no order."""
     rng, seen = random.Random(seed), set()
     weights = list(accumulate(1 / (number + 20) for number in range(KEYS)))
+    usual = [_pattern(rng, rng.randint(3, 8)) for _ in range(2000)]
+    odd = [_pattern(rng, *rng.choice([(30, 0), (5, 5)])) for _ in range(200)]
     for serial in count():
-        number = rng.choices(range(KEYS), cum_weights=weights)[0]
+        number = bisect(weights, rng.random() * weights[-1])
         key, draw, reason = f"key-{number}", rng.random(), None
         if draw < _INVALID_SHARE and key in seen:
             reason = rng.choice(list(_FAULTS))
         seen.add(key)
-        size, shift = rng.randint(3, 8), 0
-        if draw > 1 - _ANOMALOUS_SHARE:
-            size, shift = rng.choice([(30, 0), (size, 5)])
-        points = [[round(rng.gauss(shift, 1), 2), round(rng.gauss(0, 2), 2)] for _ in range(size)]
+        points = _FAULTS.get(reason) or rng.choice(odd if draw > 1 - _ANOMALOUS_SHARE else usual)
         moment = _START + serial - (10_000 if rng.random() < _LATE_SHARE else 0)
-        head = json.dumps({"key": key, "id": f"e{serial}", "time": moment})[:-1]
-        value = f'{head}, "points": {_FAULTS.get(reason, points)}}}'.encode()
+        value = f'{{"key":"{key}","id":"e{serial}","time":{moment},"points":{points}}}'.encode()
         yield Record(key, value, None if number % 8 else number // 8 % partitions, reason)
+
+
+def _pattern(rng, size, shift=0):
+    return json.dumps([[round(rng.gauss(shift), 2), round(rng.gauss(), 2)] for _ in range(size)])
 
 
 class Feeder:
@@ -76,11 +79,14 @@ class Feeder:
         self._failures = []
         self._stopping = threading.Event()
 
-    def start(self, rate):
+    def start(self, rate, enough):
+        """Past `enough` records the flow thins, so that a slow machine gets no more work."""
+
         def flow():
-            began, first = time.monotonic(), self.sent
-            while not self._stopping.wait(0.02):
-                self.send(first + int(rate * (time.monotonic() - began)) - self.sent)
+            began = time.monotonic()
+            while not self._stopping.wait(0.05):
+                due = rate * (time.monotonic() - began)
+                self.send(int(due - 0.8 * max(0, due - enough)) - self.sent)
 
         self._thread = threading.Thread(target=flow, daemon=True)
         self._thread.start()

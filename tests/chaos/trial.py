@@ -1,5 +1,6 @@
 """One trial: steady traffic, a list of faults, a rebuild from the changelog, and a verdict."""
 
+import math
 import random
 import shutil
 import time
@@ -56,7 +57,7 @@ class Trial:
             subscriber = stack.enter_context(
                 closing(Subscriber(address, self._name, self.partitions))
             )
-            feeder.start(self.rate)
+            feeder.start(self.rate, self.events or math.inf)
             try:
                 self._inflict(cluster, broker, subscriber, say)
             finally:

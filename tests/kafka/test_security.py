@@ -11,9 +11,10 @@ from rfsstream.kafka.security import PASSWORD_VARIABLE
 from tests.support.commands import run_program, write_events
 from tests.support.deployment import DETECTOR
 from tests.support.driver import stream
+from tests.support.forking import ForkedWorker
 from tests.support.security import MECHANISMS
 from tests.support.topics import read, unique_name
-from tests.support.workers import Worker, run, wait_until
+from tests.support.workers import run, wait_until
 
 WRONG = "not-the-password"
 
@@ -39,7 +40,7 @@ def test_the_worker_and_every_command_sign_in(broker, secure_broker, tmp_path, m
     debug = {"RFSSTREAM_LOG_LEVEL": "debug"}
     env = debug | {PASSWORD_VARIABLE: secure_broker.password}
     own = [DETECTOR, "--partitions=1", *security]
-    with Worker(secure_broker.address, name, tmp_path, *own, env=env) as worker:
+    with ForkedWorker(secure_broker.address, name, tmp_path, *own, env=env) as worker:
         events = write_events(tmp_path / "events.jsonl", stream(60, odd_every=50))
         sending = run_program("send", events, *kafka)
         assert sending.status == 0, sending.err
@@ -90,7 +91,7 @@ def test_the_worker_tells_them_apart_too(secure_broker, stranger, tmp_path):
     workers = {}
     for ca_file, cause in ((None, "wrong user name or password"), (stranger, "is not trusted")):
         own = [DETECTOR, *flags(secure_broker, ca_file=ca_file)]
-        worker = Worker(secure_broker.address, "unused", tmp_path / cause, *own, env=env)
+        worker = ForkedWorker(secure_broker.address, "unused", tmp_path / cause, *own, env=env)
         workers[cause] = worker.start(ready=False)
     for cause, worker in workers.items():
         assert worker.process.wait(120) == 1

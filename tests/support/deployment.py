@@ -1,18 +1,11 @@
 """One name's topics on a broker, with the events sent to them and the scores that must come."""
 
-import sys
-
 from tests.support.commands import run_program, write_events
 from tests.support.driver import stream
+from tests.support.forking import ForkedWorker
 from tests.support.topics import by_key, produce_events, read, unique_name
-from tests.support.workers import Worker
 
 DETECTOR = "--detector=predictive-check"  # the quickest to load
-
-
-def patched(code):
-    """The program, after some Python that shortens a wait or sets a trap."""
-    return [sys.executable, "-c", f"{code}\nfrom rfsstream.cli.main import main\nmain()"]
 
 
 class Deployment:
@@ -20,7 +13,7 @@ class Deployment:
         self.broker, self.name, self._directory = broker, unique_name(), directory
         self.changelog, self.events, self._windows = f"{self.name}-state-changelog", [], 0
 
-    def worker(self, label="worker", *flags, kind=Worker, **options):
+    def worker(self, label="worker", *flags, kind=ForkedWorker, **options):
         flags = (DETECTOR, "--partitions=1", *flags)
         return kind(self.broker, self.name, self._directory / label, *flags, **options)
 

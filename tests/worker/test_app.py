@@ -6,27 +6,22 @@ from signal import SIGUSR1
 import pytest
 from confluent_kafka import admin
 
-from tests.support.deployment import patched
 from tests.support.topics import QUIET, topic_names
 from tests.support.workers import wait_until
 
 # SIGUSR1 blocks the loop for good, as a detector that hangs would.
-STALLING = patched(
-    """
+STALLING = """
 import signal, time
 from rfsstream.worker import supervisor
 supervisor._LOOP_STALL_SECONDS = 4
 signal.signal(signal.SIGUSR1, lambda *_: time.sleep(3600))
 """
-)
 # Faust's consumer must never fetch: it would hold records that nothing takes.
-WATCHING_FETCHES = patched(
-    """
+WATCHING_FETCHES = """
 import os
 from aiokafka.consumer.fetcher import Fetcher
 Fetcher._proc_fetch_request = lambda *_: os._exit(99)
 """
-)
 
 
 def assignments(worker):
@@ -42,7 +37,7 @@ def members(deployment):
 
 
 def test_workers_share_partitions_stickily_and_leave_at_once(deployment):
-    options = {"env": {"RFSSTREAM_SESSION_TIMEOUT": "300s"}, "program": WATCHING_FETCHES}
+    options = {"env": {"RFSSTREAM_SESSION_TIMEOUT": "300s"}, "prelude": WATCHING_FETCHES}
     first, second = (deployment.worker(label, "--partitions=4", **options) for label in "ab")
     with first:
         deployment.send(keys="abcdefgh")
@@ -68,7 +63,7 @@ def test_workers_share_partitions_stickily_and_leave_at_once(deployment):
 
 
 def test_a_stalled_loop_fails_healthz_and_does_not_hold_up_the_group(deployment):
-    with deployment.worker(program=STALLING) as stalled:
+    with deployment.worker(prelude=STALLING) as stalled:
         assert stalled.get("/healthz") == (200, "ok\n")
         stalled.process.send_signal(SIGUSR1)
         wait_until(lambda: stalled.get("/healthz")[0] == 503, "it still looks healthy")
@@ -98,7 +93,7 @@ Group.join = join
     ids=["refused", "crashed"],
 )
 def test_a_failure_of_the_group_s_consumer_ends_the_worker(deployment, code, cause):
-    worker = deployment.worker(program=patched(code)).start(ready=False)
+    worker = deployment.worker(prelude=code).start(ready=False)
     try:
         assert worker.process.wait(120) == 1
     finally:

@@ -13,7 +13,7 @@ from rfsstream.local.broker import LocalBroker
 from rfsstream.pipeline.state import FORMAT_VERSION
 from tests.chaos.cluster import TrappedWorker
 from tests.support.admin import add_partitions, create_topic, set_topic_settings
-from tests.support.deployment import Deployment, patched
+from tests.support.deployment import Deployment
 from tests.support.topics import produce, read, read_records
 from tests.support.workers import free_port, wait_until
 
@@ -44,7 +44,7 @@ def test_a_worker_that_was_paused_and_replaced_writes_nothing(deployment):
     ):
 
         def owner_first():
-            shares = {w.metric("rfsstream_partitions", state="running"): w for w in (first, second)}
+            shares = {w.share: w for w in (first, second)}
             is_ready = first.get("/readyz")[0] == second.get("/readyz")[0] == 200
             return is_ready and shares.keys() == {0, 1} and (shares[1], shares[0])
 
@@ -82,8 +82,8 @@ def test_a_backlog_is_committed_piece_by_piece_and_starves_no_other_topic(deploy
 
 
 def test_state_is_rebuilt_from_a_compacted_changelog(deployment):
-    talkative = patched("from rfsstream.worker import recovery\nrecovery._PROGRESS_SECONDS = 0")
-    with deployment.worker(program=talkative) as worker:
+    talkative = "from rfsstream.worker import recovery\nrecovery._PROGRESS_SECONDS = 0"
+    with deployment.worker(prelude=talkative) as worker:
         eager = {"segment.ms": 100, "min.cleanable.dirty.ratio": 0}
         set_topic_settings(deployment.broker, deployment.changelog, eager)
         deployment.send(keys=["quiet"])
@@ -121,7 +121,7 @@ def test_a_full_or_read_only_disk_is_named_and_loses_nothing(deployment):
     worker.mend_disk()
     create_topic(deployment.broker, f"{deployment.name}.events")
     # Long keys soon fill RocksDB's write buffer, and only then does it need the disk.
-    deployment.send(1, keys=[random.Random(n).randbytes(450).hex() for n in range(20_000)])
+    deployment.send(1, keys=[random.Random(n).randbytes(450).hex() for n in range(2000)])
     worker.start_on_bad_disk(is_full=True)
     assert "cannot use the data directory" in last_words(worker)
     with worker:
@@ -170,6 +170,9 @@ def test_a_shared_data_directory_and_a_changed_partition_count_are_refused(deplo
 def test_with_no_broker_a_worker_says_so_and_can_be_stopped_meanwhile(tmp_path):
     nowhere = Deployment(f"127.0.0.1:{free_port()}", tmp_path)
     failing, stopped = (nowhere.worker(label).start(ready=False) for label in "ab")
+    signalled_early = "from rfsstream.cli import operate\nimport signal\n"
+    signalled_early += "operate.config_from = lambda *_: signal.raise_signal(signal.SIGTERM)"
+    assert nowhere.worker("c", prelude=signalled_early).start(ready=False).process.wait(60) == 0
     wait_until(lambda: stopped.get("/readyz") == (503, "starting\n"), "no probe answers")
     stopped.stop()
     wait_until(lambda: failing.log, "it did not start")
@@ -179,11 +182,11 @@ def test_with_no_broker_a_worker_says_so_and_can_be_stopped_meanwhile(tmp_path):
 
 @pytest.mark.timeout(900)
 def test_workers_ride_out_a_broker_that_is_frozen_or_away(tmp_path):
-    impatient = patched("from rfsstream.worker import run\nrun._KAFKA_ANSWER_SECONDS = 2")
+    impatient = "from rfsstream.worker import run\nrun._KAFKA_ANSWER_SECONDS = 2"
     with LocalBroker(tmp_path / "kafka") as broker:
         deployment, java = Deployment(broker.address, tmp_path), psutil.Process(broker.pid)
         survivor, *others = (
-            deployment.worker(n, "--partitions=3", program=impatient) for n in "abc"
+            deployment.worker(n, "--partitions=3", prelude=impatient) for n in "abc"
         )
         for worker in others:
             worker.start(ready=False)

@@ -6,6 +6,7 @@ import time
 
 import pytest
 from aiokafka.structs import TopicPartition
+from confluent_kafka import Producer
 
 from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError, StateError
@@ -18,7 +19,7 @@ from rfsstream.worker.progress import Progress, starting_positions
 from rfsstream.worker.recovery import LINEAGE, recover
 from rfsstream.worker.store import DamagedStoreError, Mark, PartitionStore
 from tests.support.admin import create_topic, delete_records
-from tests.support.topics import produce, unique_name
+from tests.support.topics import QUIET, produce, unique_name
 
 PART = TopicPartition("events", 0)
 LOG = [(LINEAGE, encode_value("ours")), ("a", "1"), ("b", "2"), ("b", None), ("c", "3")]
@@ -76,6 +77,21 @@ def test_a_changelog_that_lost_records_is_refused(broker, store, deleted):
     delete_records(broker, topic := changelog(broker, LOG), deleted)
     with pytest.raises(StateError, match="has lost its first records"):
         recovered(broker, topic, store, Mark())
+
+
+def test_a_transaction_that_the_fence_did_not_end_is_reported(broker, store, monkeypatch):
+    monkeypatch.setattr("rfsstream.worker.recovery._SETTLING_SECONDS", 0.2)
+    topic = changelog(broker, LOG)
+    producer = Producer({"bootstrap.servers": broker, "transactional.id": topic, **QUIET})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    producer.produce(topic, "4", "d")
+    producer.flush(60)
+    # As when Kafka confirmed the commit, and then skipped its markers.
+    store.apply([(b"d", b"4")], mark := Mark("ours", len(LOG) + 1, time.time()))
+    with pytest.raises(StateError, match="hanging at offset 5"):
+        recovered(broker, topic, store, mark)
+    assert store.open() == Mark()
 
 
 @pytest.mark.parametrize("read", [lambda s: s.get(b"k500"), lambda s: s.names(b"k", b"l", 9999)])
