@@ -22,7 +22,7 @@ def demo(
     ] = False,
 ) -> None:
     """Find the bad days of New York's airports in 2013, through a real broker and worker."""
-    from rfsstream.cli.touring import feed_flights, tour
+    from rfsstream.cli.actions.demo import feed_flights, tour
     from rfsstream.errors import SettingsError
 
     if feed:

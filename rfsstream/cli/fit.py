@@ -8,10 +8,10 @@ from rfsstream.cli.options import (
     DetectorOptions,
     Files,
     PointOptions,
+    TableOptions,
     config_from,
     flag,
 )
-from rfsstream.cli.table_options import TableOptions
 
 
 def fit(
@@ -30,6 +30,6 @@ def fit(
     For the detectors ranking, janossy, exceedance, density and count-chart. The windows of all
     keys are pooled into one model, unless --only-key chooses one.
     """
-    from rfsstream.cli.fitting import fit_files
+    from rfsstream.cli.actions.fit import fit_files
 
     fit_files(files, config_from(config, detector, points), table, output, only_key)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rich.progress import Progress
 
-from rfsstream.cli.table_options import TableOptions
+from rfsstream.cli.options import TableOptions
 from rfsstream.cli.terminal import console, plain
 from rfsstream.config import Config
 from rfsstream.errors import SettingsError

@@ -14,10 +14,10 @@ from rfsstream.cli.options import (
     Files,
     KafkaOptions,
     PointOptions,
+    TableOptions,
     config_from,
     flag,
 )
-from rfsstream.cli.table_options import TableOptions
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def send(
     ] = False,
 ) -> None:
     """Publish the events in files."""
-    from rfsstream.cli.sending import send_files
+    from rfsstream.cli.actions.send import send_files
 
     send_files(files, config_from(config, kafka, fields), table, points)
 
@@ -82,7 +82,7 @@ def alarms(
     alertmanager: Annotated[str | None, flag("URL", "Forward incidents here instead.")] = None,
 ) -> None:
     """Follow the alarm topic: a table on a terminal, and JSON lines when piped."""
-    from rfsstream.cli.following import follow_alarms
+    from rfsstream.cli.actions.alarms import follow_alarms
 
     follow_alarms(config_from(config, kafka), new, follow, json, alertmanager)
 

@@ -61,6 +61,36 @@ class PointOptions:
 
 
 @dataclass(frozen=True)
+class TableOptions:
+    """Each is a field of `rfsstream.files.layout.Layout`."""
+
+    counts: Annotated[
+        str | None, flag("A[,B...]", "Columns of counts, in a table with one window a row.")
+    ] = None
+    label: Annotated[
+        str | None, flag("COL", "Column that marks rows as normal or anomalous (or 0 and 1).")
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        flag("TEST", "Keep only rows that pass, as in Source=GISTEMP or 'mag>=2'. Repeatable."),
+    ] = None
+    date_order: Annotated[str | None, flag("dmy|mdy|ymd", "How to read 03/04/2026.")] = None
+    time_format: Annotated[
+        str | None,
+        flag("FORMAT", "A pattern such as '%d.%m.%Y %Hh%M'; for numbers, seconds or excel."),
+    ] = None
+    decimal: Annotated[str | None, flag("point|comma", "The decimal mark.")] = None
+    delimiter: Annotated[
+        str | None, flag("CHAR", "What separates fields: a character, tab or space.")
+    ] = None
+    encoding: Annotated[str | None, flag("NAME", "The text encoding, such as cp1250.")] = None
+    header_row: Annotated[
+        int | None, flag("N", "The line that names the columns; 0 if there is none.")
+    ] = None
+    sheet: Annotated[str | None, flag("NAME", "A workbook's sheet, by name or number.")] = None
+
+
+@dataclass(frozen=True)
 class KafkaOptions:
     broker: Annotated[str | None, flag("HOST:PORT", "Kafka. Default: 127.0.0.1:9092.")] = None
     name: Annotated[str | None, flag("NAME", "The topics' prefix. Default: rfsstream.")] = None

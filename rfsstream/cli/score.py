@@ -10,10 +10,10 @@ from rfsstream.cli.options import (
     DetectorOptions,
     Files,
     PointOptions,
+    TableOptions,
     config_from,
     flag,
 )
-from rfsstream.cli.table_options import TableOptions
 
 
 def score(
@@ -30,6 +30,6 @@ def score(
 
     Prints one score a line as JSON when piped, and a table of alarms on a terminal.
     """
-    from rfsstream.cli.scoring import score_files
+    from rfsstream.cli.actions.score import score_files
 
     score_files(files, config_from(config, detector, points), table, alarms, report, json)

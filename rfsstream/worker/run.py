@@ -23,7 +23,7 @@ from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import Topics
 from rfsstream.logs import configure_logs
 from rfsstream.pipeline.timegrid import parse_duration
-from rfsstream.pipeline.warming import compile_kernels
+from rfsstream.pipeline.warming import announce_compiling, compile_kernels
 from rfsstream.worker import http
 from rfsstream.worker.app import Group
 from rfsstream.worker.context import Shared
@@ -94,6 +94,7 @@ class Worker:
         async with connect(config) as link:
             counts = await topics.ensure(link, topics.all)
             await topics.check_compacted(link)
+        announce_compiling(log.info)
         for policy in self._rules.policies:
             await asyncio.to_thread(compile_kernels, policy.detector)
         inputs = [TopicPartition(t, number) for t in topics.inputs for number in range(counts[t])]

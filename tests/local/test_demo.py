@@ -1,7 +1,7 @@
 import subprocess
 from pathlib import Path
 
-from rfsstream.cli import touring
+from rfsstream.cli.actions import demo
 from rfsstream.errors import RfsstreamError
 from tests.support.topics import read, topic_names, unique_name
 from tests.support.workers import PROGRAM, run, wait_until
@@ -32,9 +32,9 @@ def test_the_demo_tells_the_same_story_with_and_without_kafka(tmp_path, monkeypa
     def no_java(_):
         raise RfsstreamError("there is no Java")
 
-    monkeypatch.setattr(touring.LocalBroker, "start", no_java)
-    monkeypatch.setattr(touring.signal, "signal", lambda *_: None)
-    touring.tour(report, keep=False)
+    monkeypatch.setattr(demo.LocalBroker, "start", no_java)
+    monkeypatch.setattr(demo.signal, "signal", lambda *_: None)
+    demo.tour(report, keep=False)
     alone = capsys.readouterr()
     assert "there is no Java" in alone.err
     assert sorted(alone.out.splitlines()) == sorted(real.stdout.splitlines())

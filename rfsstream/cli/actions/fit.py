@@ -8,7 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from rfsstream.cli.inputs import check_output, layout_from, reading
-from rfsstream.cli.table_options import TableOptions
+from rfsstream.cli.options import TableOptions
 from rfsstream.cli.tables import print_table, readable
 from rfsstream.cli.terminal import plain
 from rfsstream.config import Config, make_rules

@@ -4,7 +4,7 @@ import asyncio
 import sys
 
 from rfsstream.cli.inputs import layout_from, reading
-from rfsstream.cli.table_options import TableOptions
+from rfsstream.cli.options import TableOptions
 from rfsstream.config import Config
 from rfsstream.files.outgoing import event_records, point_records
 from rfsstream.kafka.publishing import publish
