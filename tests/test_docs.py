@@ -13,10 +13,10 @@ import msgspec
 import pytest
 
 from rfsstream.config import Config, make_rules, parse_config
+from rfsstream.local.processes import free_port
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import DeadLetter, EventMessage, Feedback, Score
 from tests.support.tools import require_tool
-from tests.support.workers import free_port
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

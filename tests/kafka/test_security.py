@@ -72,7 +72,7 @@ def test_commands_tell_a_wrong_password_from_an_untrusted_certificate(
     secure_broker, stranger, tmp_path, monkeypatch, command, mechanism
 ):
     monkeypatch.setenv(PASSWORD_VARIABLE, WRONG)
-    monkeypatch.setattr("rfsstream.cli.following.configure_logs", lambda *_: None)
+    monkeypatch.setattr("rfsstream.cli.actions.alarms.configure_logs", lambda *_: None)
     arguments = {
         "send": [write_events(tmp_path / "events.jsonl", stream(1))],
         "feedback": ["id", "true-alarm"],

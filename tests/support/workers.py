@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -11,6 +10,8 @@ import urllib.error
 import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
+
+from rfsstream.local.processes import free_port
 
 PROGRAM = [sys.executable, "-m", "rfsstream"]
 _LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -33,12 +34,6 @@ def run(*arguments, input=None, env=None, status=0, timeout=240):
 
 def json_lines(text):
     return [json.loads(line) for line in text.splitlines()]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def wait_until(condition, what, timeout=120):
