@@ -26,19 +26,22 @@ def gain(seen: float, memory: float) -> float:
 @inner
 def forecast_variance(channel: Record, unit: float, sampling: float, size: float) -> float:
     """Sampling noise, `unit × sampling`, and the excess over it that the channel has shown."""
-    usual = unit * channel.sampling
-    if channel.error > usual:
-        return unit * sampling + (channel.error - usual) * size / channel.size
+    usual: float = unit * channel.sampling
+    error: float = channel.error
+    if error > usual:
+        excess: float = (error - usual) * size / channel.size
+        return unit * sampling + excess
     if usual <= 0:
         return unit * sampling
     # Steadier than chance is believed slowly: in a few windows it is often luck.
-    doubt = 3 / (3 + min(channel.seen, 2 * VARIANCE_MEMORY))
-    return unit * sampling * (doubt + (1 - doubt) * channel.error / usual)
+    doubt: float = 3 / (3 + min(channel.seen, 2 * VARIANCE_MEMORY))
+    return unit * sampling * (doubt + (1 - doubt) * error / usual)
 
 
 @inner
 def degrees_of_freedom(channel: Record) -> float:
-    return min(max(channel.seen - 1, 1.0), 2 * VARIANCE_MEMORY)
+    df: float = min(max(channel.seen - 1, 1.0), 2 * VARIANCE_MEMORY)
+    return df
 
 
 @inner

@@ -11,13 +11,17 @@ from typing import Any, TypeVar, cast
 import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def entry(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    return _compile(function, cache=True, nogil=True)
 
 
 def inner(function: _Function) -> _Function:
     """For compiled callers only: leaving out the wrapper for Python saves compiling it."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _compile(function, no_cpython_wrapper=True)

@@ -125,7 +125,7 @@ class Calibrated(Detector[CalibratedSettings]):
         if context.season and context.window and context.season < 2 * context.window:
             raise SettingsError("season: it must be at least two windows long")
         self._slots = slots_needed(context.season, context.window)
-        self._rules = {kind: self._rules_for(kind) for kind in self.kinds}
+        self._rules: dict[Kind, Any] = {kind: self._rules_for(kind) for kind in self.kinds}
 
     def _rules_for(self, kind: Kind) -> Any:
         settings, rules = self.settings, np.zeros(1, RULES)
