@@ -1,6 +1,7 @@
 """Driving the pipeline as a worker does, with a fake clock and no broker."""
 
 import json
+from itertools import count
 
 import msgspec
 import numpy as np
@@ -32,12 +33,23 @@ def stream(windows, keys=("a",), seed=0, rate=10, odd_every=0, first=0):
     return events
 
 
+def with_counts(events, marker):
+    """The events, with two correlated counts in place of points where the key has `marker`."""
+    random = np.random.default_rng(0)
+    for event in events:
+        if marker in event["key"]:
+            rate = len(event.pop("points")) * random.gamma(5, 0.05)
+            event["counts"] = random.poisson(rate, 2).tolist()
+    return events
+
+
 class Driver:
     """Each call ends in a checkpoint. With `cache_bytes=0`, all state goes through its encoding."""
 
     def __init__(self, cache_bytes=0, fit_apart=False, **settings):
         self.store, self.now = MemoryStore(), START
         self.scores, self.alarms, self.refused, self.restarted, self.changes = [], [], [], [], {}
+        self._places = map("place-{}".format, count())
         self._cache_bytes, self._fit_apart, self._settings = cache_bytes, fit_apart, {}
         self.restart(**{"detector": "predictive-check"} | settings)
 
@@ -47,9 +59,7 @@ class Driver:
         self.pipeline = Pipeline(self.rules, Ledger(self.store), self._fit_apart)
 
     def send(self, *events):
-        decoded = [decode_event(json.dumps(event).encode(), None, "place") for event in events]
-        for event, given in zip(decoded, events, strict=True):
-            event.id = given.get("id", f"auto-{len(self.scores)}-{id(event)}")
+        decoded = [decode_event(json.dumps(e).encode(), None, next(self._places)) for e in events]
         return self._commit(self.pipeline.observe(decoded, self.now))
 
     def send_points(self, *records):

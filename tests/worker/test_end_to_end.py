@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rfsstream.detectors.registry import DETECTORS
-from tests.support.driver import stream
+from tests.support.driver import stream, with_counts
 from tests.support.topics import by_key, produce, produce_events, read, unique_name
 from tests.support.workers import Worker, json_lines, run, wait_until
 
@@ -103,11 +103,7 @@ def test_one_worker_runs_every_detector_and_continues_exactly(broker, tmp_path):
         "".join(f'[[keys]]\nmatch = "{name}/*"\ndetector = "{name}"\n' for name in DETECTORS)
     )
     events = stream(180, [f"{name}/1" for name in DETECTORS], rate=40, odd_every=150)
-    random = np.random.default_rng(0)
-    for event in events:
-        if event["key"].startswith("count-chart"):
-            rate = len(event.pop("points")) * random.gamma(5, 0.05)
-            event["counts"] = random.poisson(rate, 2).tolist()
+    events = with_counts(events, "count-chart")
     name, expected = unique_name(), backtest(tmp_path, events, "--config", config)
     with Worker(broker, name, tmp_path, "--config", config, "--partitions=2") as worker:
         for start, stop in [(0, 50), (50, 120)]:  # one restart before the fits, and one after

@@ -1,0 +1,54 @@
+"""State of every released format opens whole, and leads to the results that it then led to."""
+
+import gzip
+import json
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from rfsstream.pipeline.inspection import describe_key
+from rfsstream.pipeline.rules import Recipe
+from rfsstream.pipeline.state import FORMAT_VERSION, KEY
+from rfsstream.worker.progress import PROGRESS, RECIPE, Progress
+from rfsstream.worker.store import Mark, PartitionStore
+from tests.support.driver import START, Driver
+from tests.support.record_state import carry_on
+
+
+def leaves(value, path=""):
+    if isinstance(value, list | dict):
+        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves(inner, f"{path}/{name}")
+    else:
+        yield path, value
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_state_carries_on(version, tmp_path):
+    folder = Path(__file__).parents[1] / "fixtures" / f"state-v{version}"
+    sequel = json.loads(gzip.decompress((folder / "sequel.json.gz").read_bytes()))
+    with tarfile.open(folder / "rocksdb.tar.xz") as tar:
+        for member in tar:
+            (tmp_path / member.name).write_bytes(tar.extractfile(member).read())
+    store, driver = PartitionStore(tmp_path), Driver(fit_apart=True, **sequel.pop("settings"))
+    assert store.open() == Mark("first", 100, START)
+    driver.store.apply({name: store.get(name) for name in store.names(b"a", b"z", 1000)})
+    store.close()
+    assert {name[:1] for name in driver.store.entries} == set(b"k m p t v w".split())
+
+    driver.restart()
+    ledger = driver.pipeline.ledger
+    keys = [name[len(KEY) :].decode() for name in driver.store.entries if name.startswith(KEY)]
+    assert ledger.get(PROGRESS, Progress).keys == len(keys)
+    for key in keys:
+        state = ledger.find(key)
+        recipe = ledger.get(RECIPE + str(state.layout).encode(), Recipe)
+        assert describe_key(key, state, recipe, frames=False)["baseline"]
+
+    results = dict(leaves(carry_on(driver, sequel.pop("events"))))
+    # Later releases may add fields, and other processors round differently.
+    for path, value in leaves(sequel):
+        expected = pytest.approx(value, rel=1e-4) if isinstance(value, float) else value
+        assert results[path] == expected, path
+    assert driver.restarted == []
