@@ -32,9 +32,9 @@ _LEVEL = 1.05  # the last quarter of a level run takes no more than this, over t
 
 def new_keys() -> Iterator[tuple[str, str]]:
     rng = random.Random(0)
+    event = json.dumps({"points": [[round(rng.gauss(), 3) for _ in range(2)] for _ in range(5)]})
     while True:
-        points = [[round(rng.gauss(0, 1), 3) for _ in range(2)] for _ in range(5)]
-        yield f"{rng.getrandbits(128):032x}", json.dumps({"points": points})
+        yield f"{rng.getrandbits(128):032x}", event
 
 
 def megabytes(pid: int, field: str) -> float:
@@ -44,9 +44,10 @@ def megabytes(pid: int, field: str) -> float:
     return int(found[1]) / 1024
 
 
-def watch(worker: Worker, broker: str, seconds: float, rate: int, cap: int) -> list[float]:
-    """Send new keys, and sample the resident memory."""
-    events, samples, began = new_keys(), [], time.monotonic()
+def watch(worker: Worker, broker: str, seconds: float, rate: int, cap: int) -> list[list[float]]:
+    """Send new keys, and sample the resident memory in each quarter of the run."""
+    events, began = new_keys(), time.monotonic()
+    quarters: list[list[float]] = [[], [], [], []]
     sent = reports = 0
     print("| minute | keys | lag | resident, MB | peak, MB |\n|---|---|---|---|---|")
     while (elapsed := time.monotonic() - began) < seconds:
@@ -54,16 +55,17 @@ def watch(worker: Worker, broker: str, seconds: float, rate: int, cap: int) -> l
         produce(broker, f"{NAME}.events", islice(events, due))
         sent += due
         time.sleep(_SAMPLE_SECONDS)
-        samples.append(megabytes(worker.process.pid, "VmRSS"))
+        resident = megabytes(worker.process.pid, "VmRSS")
+        quarters[int(4 * elapsed / seconds)].append(resident)
         if (peak := megabytes(worker.process.pid, "VmHWM")) > cap:
             raise SystemExit(f"the worker took {peak:.0f} MB after {elapsed:.0f} s: over the cap")
         if (elapsed := time.monotonic() - began) >= (reports + 1) * seconds / _REPORTS:
             reports += 1
             keys = worker.metric("rfsstream_keys") or 0
             lag = worker.metric("rfsstream_consumer_lag_records") or 0
-            row = (f"{number:,.0f}" for number in (keys, lag, samples[-1], peak))
+            row = (f"{number:,.0f}" for number in (keys, lag, resident, peak))
             print(f"| {elapsed / 60:.1f} | {' | '.join(row)} |", flush=True)
-    return samples
+    return quarters
 
 
 def main(
@@ -83,9 +85,8 @@ def main(
             waiting = ((f"waiting-{key}", value) for key, value in new_keys())
             produce(broker.address, f"{NAME}.events", islice(waiting, backlog))
             worker.start(ready=False)
-            samples = watch(worker, broker.address, 60 * minutes, rate, cap_mb)
-    quarter = len(samples) // 4
-    before, last = mean(samples[-2 * quarter : -quarter]), mean(samples[-quarter:])
+            quarters = watch(worker, broker.address, 60 * minutes, rate, cap_mb)
+    before, last = map(mean, quarters[2:])
     print(
         f"\nmean resident memory: {before:.0f} MB in the third quarter, {last:.0f} MB in the last"
     )

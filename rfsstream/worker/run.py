@@ -29,7 +29,7 @@ from rfsstream.worker.app import Group
 from rfsstream.worker.context import Shared
 from rfsstream.worker.horizon import UpstreamHorizon
 from rfsstream.worker.metrics import Metrics
-from rfsstream.worker.signals import STOP_SIGNALS
+from rfsstream.worker.signals import stop_on_signals
 from rfsstream.worker.supervisor import Supervisor
 
 log = logging.getLogger(__name__)
@@ -74,15 +74,14 @@ class Worker:
 
     async def run(self) -> None:
         work = asyncio.create_task(self._work())
-        for number in STOP_SIGNALS:
-            asyncio.get_running_loop().add_signal_handler(number, work.cancel)
+        stop_on_signals(lambda: work.get_loop().call_soon_threadsafe(work.cancel))
         try:
             with suppress(asyncio.CancelledError):
                 await work
         finally:
             if self._supervisor and self._group:
                 await self._supervisor.stop()
-                with suppress(KafkaError, RfsstreamError, TimeoutError):
+                with suppress(Exception):  # then its session times out instead
                     await asyncio.wait_for(self._group.leave(), _LEAVE_SECONDS)
         log.info("stopped")
 

@@ -49,9 +49,7 @@ def main(
 def _run(trial):
     directory = Path(tempfile.mkdtemp(prefix="rfsstream-chaos-"))
     say(f"seed {trial.seed}: logs and data are in {directory}, and stay there if it fails")
-    with LocalBroker(
-        directory / "kafka", properties={"controlled.shutdown.enable": "false"}
-    ) as broker:
+    with LocalBroker(directory / "kafka") as broker:
         verdict = trial.run(broker.address, directory, broker, say)
     outputs = ", ".join(f"{count:,} {output}" for output, count in verdict.expected.items())
     say(

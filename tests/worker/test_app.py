@@ -9,10 +9,12 @@ from confluent_kafka import admin
 from tests.support.topics import QUIET, topic_names
 from tests.support.workers import wait_until
 
+OPENINGS = "rfsstream_recovery_duration_seconds_count"
 # SIGUSR1 blocks the loop for good, as a detector that hangs would.
 STALLING = """
 import signal, time
-from rfsstream.worker import supervisor
+from rfsstream.worker import signals, supervisor
+signals._DEADLINE_SECONDS = 1
 supervisor._LOOP_STALL_SECONDS = 4
 signal.signal(signal.SIGUSR1, lambda *_: time.sleep(3600))
 """
@@ -42,6 +44,7 @@ def test_workers_share_partitions_stickily_and_leave_at_once(deployment):
     with first:
         deployment.send(keys="abcdefgh")
         assert assignments(first) == [{0, 1, 2, 3}]
+        openings = first.metric(OPENINGS)
         with second:
             wait_until(lambda: len(assignments(first)[-1]) == 2, "no partition was given up")
             assert assignments(first)[-1] | assignments(second)[-1] == {0, 1, 2, 3}
@@ -50,19 +53,18 @@ def test_workers_share_partitions_stickily_and_leave_at_once(deployment):
                 assert len(held) == len(topics) * len(numbers) == 5 * 2
             deployment.send(keys="abcdefgh")
             deployment.check()
+            assert first.metric(OPENINGS) == openings  # the two that it kept never stopped
             second.stop()
         assert len(members(deployment)) == 1  # long before its session would time out
         deployment.send(keys="abcdefgh")
         deployment.check()
-        # The two that it kept were never opened again.
-        assert first.metric("rfsstream_recovery_duration_seconds_count") == 4 + 2
         first.stop()
     assert members(deployment) == []
     own = [topic for topic in topic_names(deployment.broker) if deployment.name in topic]
     assert len(own) == 8  # Faust made none of its own
 
 
-def test_a_stalled_loop_fails_healthz_and_does_not_hold_up_the_group(deployment):
+def test_a_stalled_loop_fails_healthz_and_holds_up_neither_the_group_nor_sigterm(deployment):
     with deployment.worker(prelude=STALLING) as stalled:
         assert stalled.get("/healthz") == (200, "ok\n")
         stalled.process.send_signal(SIGUSR1)
@@ -71,7 +73,7 @@ def test_a_stalled_loop_fails_healthz_and_does_not_hold_up_the_group(deployment)
         assert stalled.get("/readyz")[0] == 503
         with deployment.worker("other"):
             assert len(members(deployment)) == 2
-        stalled.kill()
+        stalled.stop()
 
 
 # Below the broker's least session timeout, which the worker's own check would not let through.
