@@ -9,7 +9,7 @@ handed to the worker. Every private name of Faust is in this file; Faust is pinn
 import asyncio
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import faust
 from aiokafka.errors import KafkaError
@@ -77,7 +77,7 @@ class _Listener(driver.ConsumerRebalanceListener):
         pass  # scoring goes on through a rebalance: fencing is what keeps two owners apart
 
     async def on_partitions_assigned(self, assigned: Iterable[Any]) -> None:
-        app, consumer = self._thread.app, self._thread._ensure_consumer()
+        app, consumer = cast(_App, self._thread.app), self._thread._ensure_consumer()
         consumer.pause(*assigned)
         partitions = {p.partition for p in assigned if p.topic in app.tables.changelog_topics}
         membership = Membership(consumer._coordinator.generation, consumer._coordinator.member_id)
@@ -111,7 +111,7 @@ class Group:
 
     def __init__(self, config: Config, topics: Topics, session_timeout: float) -> None:
         self._config = config
-        self._app = app = _App(
+        app: Any = _App(  # its declared types leave the private names out
             config.name,
             broker=[f"kafka://{address}" for address in broker_addresses(config)],
             broker_client_id="rfsstream",
@@ -131,7 +131,7 @@ class Group:
             Table=_Table,
             TableManager=_Tables,
         )
-        app.transport.Consumer = _Consumer
+        self._app, app.transport.Consumer = app, _Consumer
         self._table = app.Table("state", key_type=bytes, value_type=bytes)
         self._sources = app.topic(*topics.sources)  # Faust keeps only a weak reference
         app.topics.add(self._sources)
@@ -145,7 +145,7 @@ class Group:
 
     async def next_assignment(self) -> Assignment:
         """Wait for one. Those that a later one has replaced are skipped."""
-        assignment = await self._app.assignments.get()
+        assignment: Assignment = await self._app.assignments.get()
         while not self._app.assignments.empty():
             assignment = self._app.assignments.get_nowait()
         return assignment

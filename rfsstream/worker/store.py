@@ -62,7 +62,7 @@ class PartitionStore:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._write_options = rocksdict.WriteOptions()
-        self._write_options.disable_wal = True
+        self._write_options.disable_wal = True  # type: ignore[method-assign, assignment]
         self.db: rocksdict.Rdict
 
     def open(self) -> Mark:
@@ -77,14 +77,15 @@ class PartitionStore:
 
     def get(self, name: bytes) -> bytes | None:
         try:
-            return self.db.get(name)  # type: ignore[no-any-return]
+            return self.db.get(name)
         except Exception as error:  # rocksdict raises nothing more specific
             raise self._translate(error) from error
 
     def names(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
         if start >= stop:
             return []
-        options, names = rocksdict.ReadOptions(), []
+        names: list[bytes] = []
+        options = rocksdict.ReadOptions()
         options.set_iterate_upper_bound(stop)
         with self._errors():
             cursor = self.db.iter(options)
