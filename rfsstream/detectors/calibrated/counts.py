@@ -101,7 +101,8 @@ def learn_count(channel: Record, reading: Record, memory: float) -> None:
     learn_variance(channel, square, weight * mean, weight * mean * mean, variance_memory)
     share = gain(channel.age, memory)
     channel.mean += share * (reading.expected + error - channel.mean)
-    channel.inner += share * (reading.profile - channel.inner)
+    profile = channel.inner + share * (reading.profile - channel.inner)
+    channel.inner = max(profile, min(channel.inner, reading.profile))  # rounding must not leave 0
     channel.seen += 1
     channel.age += 1
 

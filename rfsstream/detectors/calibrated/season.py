@@ -15,6 +15,7 @@ _SEASONS_REMEMBERED = 10.0
 _WOBBLE_GAIN = 0.03
 _STEADY_COUNT = 5.0  # smaller counts are too lumpy to show how steady they are
 _CONTRADICTION = 6.0  # as a ratio of counts
+_LARGEST_PROFILE = 1e18  # a rising profile lowers the level, which raises it again: this ends that
 _FAR = 2.5  # in standard deviations
 _MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10_080)
 _ROUND_STEPS = np.array([1, 2, 5, 10, 15, 30, *(60 * minutes for minutes in _MINUTES)], float)
@@ -127,7 +128,7 @@ def contradicts_first_visit(slot: Record, count: float) -> bool:
 def learn_count_slot(
     slot: Record, reading: Record, level: float, memory: float, in_run: bool
 ) -> None:
-    count = (reading.expected + reading.error) / level
+    count = min((reading.expected + reading.error) / level, _LARGEST_PROFILE)
     gap = count - slot.value
     if slot.visits == 1 and abs(gap - slot.stray) < abs(gap):
         slot.value += (gap + slot.stray) / 2

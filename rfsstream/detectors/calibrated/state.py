@@ -233,3 +233,6 @@ class RowCodec:
     def join(self, state: State, rows: Floats) -> None:
         for part, columns in zip(state, self._columns, strict=True):
             rows[:, columns] = np.frombuffer(part, np.float64).reshape(rows[:, columns].shape)
+        # No input is known to overflow. If one does, its key warms up again: stored as it is, the
+        # row would count as damaged, and one key's data would stop the whole worker.
+        rows[~np.isfinite(rows).all(axis=1)] = 0
