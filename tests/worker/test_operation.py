@@ -20,7 +20,10 @@ from tests.support.workers import free_port, wait_until
 
 def last_words(worker):
     """The last log line of a worker that fails."""
-    assert worker.process.wait(120) == 1, worker.log
+    try:
+        assert worker.process.wait(120) == 1, worker.log
+    finally:
+        worker.kill()
     assert "Traceback" not in worker.log
     return worker.log.splitlines()[-1]
 
@@ -120,9 +123,10 @@ def test_a_full_or_read_only_disk_is_named_and_loses_nothing(deployment):
     assert "cannot write to the data directory" in last_words(worker)
     worker.mend_disk()
     create_topic(deployment.broker, f"{deployment.name}.events")
-    # Long keys soon fill RocksDB's write buffer, and only then does it need the disk.
-    deployment.send(1, keys=[random.Random(n).randbytes(450).hex() for n in range(2000)])
+    keys = [random.Random(number).randbytes(450).hex() for number in range(200)]
     worker.start_on_bad_disk(is_full=True)
+    # RocksDB needs the disk only once its buffer is full, and says so at the write after that.
+    wait_until(lambda: deployment.send(1, keys) or not worker.is_running, "it goes on")
     assert "cannot use the data directory" in last_words(worker)
     with worker:
         deployment.check()
