@@ -42,8 +42,6 @@ services:
       KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
-      # Handing over leadership, with no one to take it, can make Kafka skip a transaction's markers.
-      KAFKA_CONTROLLED_SHUTDOWN_ENABLE: "false"
       # The worker creates the topics, with the right number of partitions.
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       # Bounded by size, not age: replayed history would be too old to keep at all.

@@ -50,8 +50,6 @@ _PROPERTIES = {
     "num.network.threads": "2",
     "num.io.threads": "4",
     "log.cleaner.dedupe.buffer.size": str(16 << 20),
-    # Handing over leadership, with no one to take it, can make Kafka skip a transaction's markers.
-    "controlled.shutdown.enable": "false",
     # Short waits.
     "group.initial.rebalance.delay.ms": "0",
     "group.min.session.timeout.ms": "1000",
