@@ -43,7 +43,7 @@ class Config(PipelineSettings, kw_only=True):
     session_timeout: Annotated[
         Duration, Meta(description="How long a lost worker keeps its partitions")
     ] = "10s"
-    cache_mb: Annotated[int, Meta(ge=1, description="Memory for the states in use")] = 256
+    cache_mb: Annotated[int, Meta(ge=1, description="Memory for the states in use")] = 128
     log_format: Literal["text", "json"] = "text"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     tls: Annotated[bool, Meta(description="Implied by the other TLS settings")] = False

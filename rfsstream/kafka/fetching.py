@@ -39,14 +39,13 @@ async def fetch(
     positions: dict[TopicPartition, int],
     wait: float,
     max_bytes: int,
-    min_bytes: int = 1,
 ) -> dict[TopicPartition, Fetched]:
-    """Read from each position. Brokers answer once they have `min_bytes`, or after `wait`."""
+    """Read from each position. Brokers answer once they have a record, or after `wait`."""
 
     async def ask(leader: int, parts: list[TopicPartition]) -> Any:
         asked = by_topic((p.topic, (p.partition, positions[p], max_bytes)) for p in parts)
         total = max_bytes * len(parts)
-        request = FetchRequest(int(1000 * wait), min_bytes, total, _READ_COMMITTED, asked)
+        request = FetchRequest(int(1000 * wait), 1, total, _READ_COMMITTED, asked)
         return await link.send(leader, request)
 
     asks = [ask(leader, parts) for leader, parts in link.by_leader(positions).items()]

@@ -45,7 +45,9 @@ class Cohort:
         values = [event.values for event in events]
         offsets = np.cumsum([0, *map(len, values)], dtype=np.int64) // (8 * self.dimension or 1)
         times = [event.time for event in events]
+        exposure = np.ones(len(times))
         if rules.zone is not UTC and not rules.frames:
+            exposure[:] = [rules.exposure(time) for time in times]
             times = [None if time is None else wall_clock(time, rules.zone) for time in times]
         return Batch(
             kind=self.kind,
@@ -54,7 +56,7 @@ class Cohort:
             slots=np.array(slots, dtype=np.int64),
             learn=np.array(standings) == FRESH,
             local_time=np.array(times, dtype=np.float64),
-            exposure=np.array([event.exposure for event in events]),
+            exposure=exposure,
         )
 
 

@@ -25,7 +25,6 @@ class Event(msgspec.Struct, array_like=True, gc=False):
     dimension: int  # 0 for a pattern with no points
     values: bytes  # float64, row after row: bytes join into a batch faster than arrays do
     label: Label | None = None
-    exposure: float = 1.0  # see `Batch.exposure`
 
     @classmethod
     def of(
@@ -36,7 +35,6 @@ class Event(msgspec.Struct, array_like=True, gc=False):
         kind: Kind,
         values: ArrayLike,
         label: Label | None = None,
-        exposure: float = 1.0,
     ) -> "Event":
         """Make an event from any array-like. A flat list of points means one dimension."""
         try:
@@ -51,7 +49,7 @@ class Event(msgspec.Struct, array_like=True, gc=False):
             raise InputError("points must be a list of points, each a list of numbers")
         else:
             dimension = array.size // len(array) if array.size else 0
-        return cls(key, id, time, kind, dimension, array.tobytes(), label, exposure)
+        return cls(key, id, time, kind, dimension, array.tobytes(), label)
 
     @property
     def array(self) -> Floats:

@@ -86,7 +86,7 @@ class History:
         time = float("nan") if event.time is None else event.time
         if event.time is not None and not self.rules.frames:
             time = wall_clock(time, self.rules.zone)
-        return Window(event.kind, values, time, event.exposure)
+        return Window(event.kind, values, time, self.rules.exposure(event.time))
 
     def _replay(self, model_file: bytes) -> dict[str, Any]:
         """Score the history with its own model. Many more alarms than alpha mean a poor fit."""

@@ -88,6 +88,11 @@ class Rules:
                 return policy
         return self.default
 
+    def exposure(self, time: float | None) -> float:
+        """The length of the window that holds `time`, over the usual length."""
+        grid = self.grid
+        return 1.0 if grid is None or time is None else grid.exposure(grid.index(time))
+
     def _grace(self) -> float:
         if self.settings.grace is not None:
             return parse_duration(self.settings.grace, "grace")

@@ -17,7 +17,7 @@ def window_event(
     if len(points) > 1:
         points = points[np.lexsort(points.T)] + 0.0  # adding zero turns -0.0 into 0.0
     identity = f"{key}@{grid.name(index)}"
-    return Event.of(key, identity, grid.start(index), "points", points, label, grid.exposure(index))
+    return Event.of(key, identity, grid.start(index), "points", points, label)
 
 
 def empty_windows(last_with_points: int, stop: int) -> range:

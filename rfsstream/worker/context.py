@@ -10,6 +10,7 @@ from rfsstream.pipeline.rules import Rules
 from rfsstream.worker.horizon import UpstreamHorizon
 from rfsstream.worker.metrics import Metrics
 from rfsstream.worker.pressure import Pressure
+from rfsstream.worker.turns import Turns
 
 
 class Membership(NamedTuple):
@@ -30,4 +31,5 @@ class Shared:
     membership: Membership = field(default=Membership(-1, ""))
     owned: int = 1  # how many partitions share the memory budgets
     pressure: Pressure = field(default_factory=Pressure)
+    turns: Turns = field(default_factory=Turns)
     warned_of_misplacing: bool = False

@@ -76,8 +76,18 @@ class Session:
         await link.confirm_member(group, *shared.membership)
 
     async def round(self) -> None:
-        """Fetch, process and commit once."""
-        fetched = await self._fetch()
+        """Fetch, process and commit once, as soon as that is due."""
+        if self._is_behind:
+            await self._work()
+        elif self._is_idle and len(self._link.by_leader(self._sources)) == 1:
+            await self._work(_IDLE_WAIT)  # the broker answers when a record comes
+        else:
+            await asyncio.sleep(self._next_round - time.monotonic())
+            async with self._shared.turns.take(patience=2 * self._shared.interval):
+                await self._work()
+
+    async def _work(self, wait: float = 0.0) -> None:
+        fetched = await self._fetch(wait)
         values = (r.value for found in fetched.values() for r in found.records)
         await self._shared.schemas.prepare(values)
         await self._shared.pressure.wait_for_room()
@@ -98,7 +108,7 @@ class Session:
         if fitting := getattr(self, "_fitting", None):
             fitting.cancel()
 
-    async def _fetch(self) -> dict[TopicPartition, Fetched]:
+    async def _fetch(self, wait: float) -> dict[TopicPartition, Fetched]:
         shared, asked_at = self._shared, time.time()
         if self._fitting.is_swamped:
             await asyncio.sleep(shared.interval)
@@ -106,13 +116,7 @@ class Session:
         if self.progress.has_rekeyed:
             asked_at = min(asked_at, await shared.upstream.time(self._link, asked_at))
         size = min(max(_WORKER_FETCH_BYTES // shared.owned, _FETCH_BYTES[0]), _FETCH_BYTES[1])
-        # The broker does the pacing: it answers when the next round is due, or a fetch is full.
-        wait, enough = max(0.0, self._next_round - time.monotonic()), size
-        if self._is_behind:
-            wait = 0.0
-        elif self._is_idle and len(self._link.by_leader(self._sources)) == 1:
-            wait, enough = _IDLE_WAIT, 1
-        fetched = await fetch(self._link, self._positions, wait, size, enough)
+        fetched = await fetch(self._link, self._positions, wait, size)
         self._next_round = time.monotonic() + shared.interval
         for part, found in fetched.items():
             if found.out_of_range:

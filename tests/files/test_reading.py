@@ -43,9 +43,9 @@ def test_days_follow_the_zone(tmp_path):
     content = "time,x\n2026-03-08 23:59,1\n2026-03-09T03:00:00Z,2\n2026-03-07 00:00,3\n"
     flags = {"time": "time", "features": "x", "window": "1d", "timezone": "America/New_York"}
     events, _ = events_in(tmp_path, content, **flags)
-    assert [(event.id, len(event.array), event.exposure) for event in events] == [
-        ("default@2026-03-07T05:00:00Z", 1, 1),
-        ("default@2026-03-08T05:00:00Z", 2, 23 / 24),
+    assert [(event.id, len(event.array)) for event in events] == [
+        ("default@2026-03-07T05:00:00Z", 1),
+        ("default@2026-03-08T05:00:00Z", 2),
     ]
 
 

@@ -1,3 +1,8 @@
+from datetime import datetime, timedelta
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -138,3 +143,16 @@ def test_parked_events_survive_a_change_of_detector():
     assert [score["id"] for score in driver.scores] == [event["id"] for event in events]
     assert not any("late" in score for score in driver.scores)
     assert driver.restarted == ["a"]
+
+
+def test_a_ready_made_day_of_23_hours_is_not_an_alarm():
+    zone = ZoneInfo("America/New_York")
+    driver = Driver(detector="calibrated", window="1d", timezone=zone.key)
+    days = [datetime(2025, 1, 1, tzinfo=zone) + timedelta(days=day) for day in range(69)]
+    hours = [round((end.timestamp() - day.timestamp()) / 3600) for day, end in pairwise(days)]
+    counts = np.random.default_rng(0).poisson(100_000 * np.array(hours)).tolist()
+    driver.send(
+        *({"time": d.isoformat(), "counts": [n]} for d, n in zip(days, counts, strict=False))
+    )
+    assert hours[-1] == 23
+    assert driver.scores[-1]["p_value"] > 0.1

@@ -125,10 +125,15 @@ def contradicts_first_visit(slot: Record, count: float) -> bool:
 
 
 @inner
+def _on_profile_scale(count: float, level: float) -> float:
+    return min(count / level, _LARGEST_PROFILE)
+
+
+@inner
 def learn_count_slot(
     slot: Record, reading: Record, level: float, memory: float, in_run: bool
 ) -> None:
-    count = min((reading.expected + reading.error) / level, _LARGEST_PROFILE)
+    count = _on_profile_scale(reading.expected + reading.error, level)
     gap = count - slot.value
     if slot.visits == 1 and abs(gap - slot.stray) < abs(gap):
         slot.value += (gap + slot.stray) / 2
@@ -144,7 +149,7 @@ def learn_count_slot(
             return
         if in_run or slot.visits == 1:
             return
-        gap += (clipped_error(reading) - reading.error) / level
+        gap = _on_profile_scale(reading.expected + clipped_error(reading), level) - slot.value
     else:
         slot.stray, slot.strays = 0, 0
     slot.value += gain(float(slot.visits), memory) * gap

@@ -1,0 +1,31 @@
+"""Letting only a few partitions be in the middle of a round.
+
+A commit is five requests in a row. If all partitions worked at once, each of those answers would
+wait while the loop scored the others, and an alarm would take two rounds to commit. Waiting before
+the fetch instead costs nothing, since the fetch then takes in all that came meanwhile.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+_AT_ONCE = 2  # one scores while Kafka works on the other's commit
+
+
+class Turns:
+    def __init__(self) -> None:
+        self._free = asyncio.Semaphore(_AT_ONCE)
+
+    @asynccontextmanager
+    async def take(self, patience: float) -> AsyncIterator[None]:
+        """After `patience` seconds, go without a turn: a distant or stuck broker makes turns long,
+        and then partitions must overlap."""
+        has_turn = False
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                has_turn = await self._free.acquire()
+        try:
+            yield
+        finally:
+            if has_turn:
+                self._free.release()
