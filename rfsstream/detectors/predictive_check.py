@@ -30,7 +30,8 @@ from rfsstream.detectors.contract import (
 )
 from rfsstream.detectors.parameters import Coordinate, check_covariance
 from rfsstream.detectors.rows import stack_rows, unstack_rows
-from rfsstream.stats.arrays import Bools, Floats, Ints, compiled
+from rfsstream.stats.arrays import Bools, Floats, Ints
+from rfsstream.stats.compiling import compiled
 from rfsstream.stats.count_predictive import count_range, log_count_p_value
 from rfsstream.stats.location_predictive import (
     MEAN,

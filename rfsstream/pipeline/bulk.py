@@ -18,7 +18,8 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline.decode import check_nesting, parse_time
 from rfsstream.pipeline.events import Event, Label
 from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
-from rfsstream.stats.arrays import Ints, compiled
+from rfsstream.stats.arrays import Ints
+from rfsstream.stats.compiling import compiled
 
 _OPEN, _CLOSE, _COMMA, _SPACE, _MINUS, _ZERO, _NINE = b"[], -09"
 _IRREGULAR = -1

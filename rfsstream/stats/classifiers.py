@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 
 _RIDGE = 1e-3  # keeps the coefficients finite when the classes do not overlap
 

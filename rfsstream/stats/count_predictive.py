@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from rfsstream.stats.arrays import compiled
+from rfsstream.stats.compiling import compiled
 from rfsstream.stats.special import log_add, log_beta_cdf, log_beta_term, normal_isf_log
 
 _TIE = 1e-9  # counts whose probabilities differ by less than this share are equally probable

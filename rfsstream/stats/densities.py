@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import binom
 
-from rfsstream.stats.arrays import Floats, Ints, compiled
+from rfsstream.stats.arrays import Floats, Ints
+from rfsstream.stats.compiling import compiled
 
 # A variance below this share of the total is rounding, and is raised to it.
 _LEAST_SHARE = 1e-6

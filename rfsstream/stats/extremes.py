@@ -4,7 +4,8 @@ from math import exp, expm1, log, log1p
 
 import numpy as np
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 
 _TABLE_SHARES = (0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 MIN_EXCEEDANCES = 5

@@ -13,7 +13,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 from rfsstream.stats.lengths import LengthLaw
 from rfsstream.stats.special import log_f_sf, log_gamma_sf
 

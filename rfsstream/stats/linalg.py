@@ -2,7 +2,8 @@
 
 import math
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 
 # A feature is redundant when the ones before it leave less than this share of its variance.
 _REDUNDANT = 1e-11

@@ -5,7 +5,8 @@ The posterior is one flat array: l (`WEIGHT`), ν, then m, then the lower triang
 
 import math
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 from rfsstream.stats.linalg import cholesky_in_place, whiten_in_place
 from rfsstream.stats.special import log_f_sf
 

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 from rfsstream.stats.linalg import whiten_in_place
 from rfsstream.stats.special import log_chi2_sf
 

@@ -8,7 +8,7 @@ right. So a long history gives ranks, and a short one changes little.
 import numpy as np
 from numpy.typing import NDArray
 
-from rfsstream.stats.arrays import compiled
+from rfsstream.stats.compiling import compiled
 
 Counts = NDArray[np.float32]
 

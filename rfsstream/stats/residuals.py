@@ -2,7 +2,7 @@
 
 import math
 
-from rfsstream.stats.arrays import compiled
+from rfsstream.stats.compiling import compiled
 from rfsstream.stats.special import log_normal_sf, normal_isf_log
 
 # Adding a sixth to a Poisson count makes its deviance residual agree with the mid-p value.

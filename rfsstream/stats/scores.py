@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rfsstream.stats.arrays import Floats, compiled
+from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 
 _FARTHEST = 1e9  # standard deviations: every p-value is 0 long before, and squares stay finite
 

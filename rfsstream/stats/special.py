@@ -6,7 +6,7 @@ Each takes and returns scalars, and costs about the same whatever the size of it
 
 import math
 
-from rfsstream.stats.arrays import compiled
+from rfsstream.stats.compiling import compiled
 
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _LOG_HALF = math.log(0.5)

@@ -1,27 +1,18 @@
-"""How the kernel is compiled: as by `stats.arrays.compiled`, but without Numba's runtime.
+"""The kernel is compiled without Numba's runtime.
 
-The kernel allocates nothing, so it can do without the reference counts that every slice of an
-array would cost. Only the entry point is cached, with all that it calls; so after editing any file
-of this package, or what it uses from `stats`, clear this package's `__pycache__`.
+It allocates nothing, so it can do without the reference counts that every slice of an array would
+cost. Only the entry point is cached, with all that it calls.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from rfsstream.stats.compiling import Function, compiled
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
-    options |= {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    return cast(_Function, numba.njit(**options)(function))
+def entry(function: Function) -> Function:
+    return compiled(function, _nrt=False, no_cfunc_wrapper=True)
 
 
-def entry(function: _Function) -> _Function:
-    return _compile(function, cache=True, nogil=True)
-
-
-def inner(function: _Function) -> _Function:
+def inner(function: Function) -> Function:
     """For compiled callers only: leaving out the wrapper for Python saves compiling it."""
-    return _compile(function, no_cpython_wrapper=True)
+    return compiled(
+        function, cache=False, _nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True
+    )
