@@ -72,12 +72,6 @@ def normal_isf_log(log_p: float) -> float:
 
 
 @compiled
-def normal_quantile(p: float) -> float:
-    """The z with P(Z ≤ z) = p."""
-    return -normal_isf_log(math.log(p))
-
-
-@compiled
 def _stirling_error(a: float) -> float:
     """log Γ(a) less Stirling's formula for it."""
     if a < 15:
@@ -257,11 +251,6 @@ def log_chi2_sf(x: float, df: float) -> float:
 
 
 @compiled
-def log_chi2_cdf(x: float, df: float) -> float:
-    return log_gamma_cdf(0.5 * df, 0.5 * x)
-
-
-@compiled
 def log_f_sf(f: float, df1: float, df2: float) -> float:
     odds = f * (df1 / df2)
     if odds <= 0:
@@ -269,15 +258,3 @@ def log_f_sf(f: float, df1: float, df2: float) -> float:
     if df1 == 2:
         return -0.5 * df2 * math.log1p(odds)
     return log_beta_cdf(0.5 * df2, 0.5 * df1, 1 / (1 + odds), odds / (1 + odds))
-
-
-@compiled
-def log_f_cdf(f: float, df1: float, df2: float) -> float:
-    return log_f_sf(1 / f, df2, df1) if f > 0 else -math.inf
-
-
-@compiled
-def log_t_sf(t: float, df: float) -> float:
-    """One tail. Both together are `log_f_sf(t * t, 1.0, df)`."""
-    log_tail = _LOG_HALF + log_f_sf(t * t, 1.0, df)
-    return log_tail if t > 0 else log_complement(log_tail)

@@ -40,14 +40,10 @@ def test_incomplete_gamma_matches_scipy(a):
 @pytest.mark.parametrize("df", [0.3, 1.0, 2.0, 4.0, 7.5, 300.0, 1e9])
 def test_named_tails_match_scipy(df):
     for x in [1e-3, 0.7, 1.0, 3.0, 25.0]:
-        assert special.log_t_sf(x, df) == same_log(stats.t.sf(x, df))
-        assert special.log_t_sf(-x, df) == same_log(stats.t.sf(-x, df))
         for df1 in [1.0, 2.0, 5.0]:
             assert special.log_f_sf(x, df1, df) == same_log(stats.f.sf(x, df1, df))
-            assert special.log_f_cdf(x, df1, df) == same_log(stats.f.cdf(x, df1, df))
         if df < 100:
             assert special.log_chi2_sf(x, df) == same_log(stats.chi2.sf(x, df))
-            assert special.log_chi2_cdf(x, df) == same_log(stats.chi2.cdf(x, df))
 
 
 @pytest.mark.parametrize("z", [-30.0, -5.0, -0.1, 0.0, 0.3, 2.0, 8.0, 34.9, 35.1, 900.0, 1e5, 1e50])
@@ -57,15 +53,10 @@ def test_normal_tail_and_its_inverse(z):
     assert special.normal_isf_log(log_tail) == pytest.approx(z, rel=1e-11, abs=1e-14)
 
 
-def test_normal_quantile_matches_scipy():
-    for p in [0.0, 1e-300, 1e-9, 0.025, 0.5, 0.9, 1 - 1e-12, 1.0]:
-        assert special.normal_quantile(p) == pytest.approx(stats.norm.ppf(p), rel=1e-9, abs=1e-14)
-
-
 def test_tails_far_below_the_smallest_float_match_closed_forms():
     assert special.log_beta_cdf(5000.0, 1.0, 0.1, 0.9) == pytest.approx(5000 * math.log(0.1))
     assert special.log_gamma_sf(3.0, 1e4) == pytest.approx(-1e4 + math.log(1 + 1e4 + 5e7))
-    assert special.log_t_sf(1e100, 1.0) == pytest.approx(-math.log(math.pi * 1e100))
+    assert special.log_f_sf(1e200, 1.0, 1.0) == pytest.approx(math.log(2 / (math.pi * 1e100)))
 
 
 def test_the_ends_of_each_range():
