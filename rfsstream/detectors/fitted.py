@@ -23,6 +23,7 @@ from rfsstream.detectors.contract import (
 from rfsstream.errors import FitError, StateError
 from rfsstream.stats.arrays import Floats
 
+MIN_WINDOWS = 10  # the shortest history that a distribution is fitted to
 # A key's state must fit a Kafka record, so a history this large is fitted without waiting for more.
 MAX_HISTORY_BYTES = 4 << 20
 

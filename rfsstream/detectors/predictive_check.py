@@ -28,7 +28,7 @@ from rfsstream.detectors.contract import (
     Findings,
     Kind,
 )
-from rfsstream.detectors.parameters import Coordinate, check_covariance
+from rfsstream.detectors.parts import Coordinate, require_covariance
 from rfsstream.detectors.rows import stack_rows, unstack_rows
 from rfsstream.stats.arrays import Bools, Floats, Ints
 from rfsstream.stats.compiling import compiled
@@ -69,10 +69,10 @@ class Prior(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         if 0 < self.d < 1e-9:
             raise ValueError("d must be 0, or at least 1e-9")
-        check_covariance("psi", self.psi, len(self.m))
+        require_covariance("psi", self.psi, len(self.m))
 
 
-class Settings(DetectorSettings, frozen=True, kw_only=True):
+class PredictiveCheckSettings(DetectorSettings, frozen=True, kw_only=True):
     discount: Annotated[
         float, msgspec.Meta(ge=0, le=1, description="The weight that the past keeps at each window")
     ] = 0.9
@@ -86,9 +86,9 @@ class Settings(DetectorSettings, frozen=True, kw_only=True):
     ] = "exact"
 
 
-class PredictiveCheck(Detector[Settings]):
+class PredictiveCheck(Detector[PredictiveCheckSettings]):
     name = "predictive-check"
-    settings_type = Settings
+    settings_type = PredictiveCheckSettings
     kinds = ("points", "counts")
     checks = (
         COUNT_CHECK,

@@ -22,7 +22,7 @@ from rfsstream.detectors.fitted import (
     Verdict,
     Window,
 )
-from rfsstream.detectors.parameters import Coordinate, check_covariance
+from rfsstream.detectors.parts import Coordinate, require_covariance
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.count_predictive import count_range, log_count_p_value
@@ -36,7 +36,7 @@ _POINTS_PER_FEATURE = 5  # the least history that gives a usable covariance
 _KNOWN_RATE = 1e12  # a Gamma posterior worth this many windows predicts a Poisson count
 
 
-class Parameters(Model, frozen=True, kw_only=True, dict=True):
+class RankingModel(Model, frozen=True, kw_only=True, dict=True):
     rate: _Rate
     mean: list[Coordinate]
     covariance: list[list[float]]
@@ -44,7 +44,7 @@ class Parameters(Model, frozen=True, kw_only=True, dict=True):
     def __post_init__(self) -> None:
         if self.kind != "points" or self.dimension != len(self.mean):
             raise ValueError("kind must be points, and dimension the length of the mean")
-        check_covariance("covariance", self.covariance, self.dimension)
+        require_covariance("covariance", self.covariance, self.dimension)
         if not self.gaussian[2]:
             raise ValueError("covariance must give some feature a variance")
 
@@ -55,7 +55,7 @@ class Parameters(Model, frozen=True, kw_only=True, dict=True):
         return np.array(self.mean, dtype=np.float64), factor, cholesky_in_place(factor)
 
 
-class Settings(FittedSettings, frozen=True, kw_only=True):
+class RankingSettings(FittedSettings, frozen=True, kw_only=True):
     rate: Annotated[_Rate | None, msgspec.Meta(description="Known points a window")] = None
     mean: Annotated[list[Coordinate] | None, msgspec.Meta(description="Their known mean")] = None
     covariance: Annotated[
@@ -65,21 +65,21 @@ class Settings(FittedSettings, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         self.given()
 
-    def given(self) -> Parameters | None:
+    def given(self) -> RankingModel | None:
         rate, mean, covariance = self.rate, self.mean, self.covariance
         if rate is None and mean is None and covariance is None:
             return None
         if rate is None or mean is None or covariance is None:
             raise ValueError("give all of rate, mean and covariance, or none of them")
-        return Parameters(
+        return RankingModel(
             kind="points", dimension=len(mean), rate=rate, mean=mean, covariance=covariance
         )
 
 
-class Ranking(FittedDetector[Settings, Parameters]):
+class Ranking(FittedDetector[RankingSettings, RankingModel]):
     name = "ranking"
-    settings_type = Settings
-    model_type = Parameters
+    settings_type = RankingSettings
+    model_type = RankingModel
     kinds = ("points",)
     checks = (
         COUNT_CHECK,
@@ -93,7 +93,7 @@ class Ranking(FittedDetector[Settings, Parameters]):
     )
 
     def __init__(
-        self, settings: Settings, context: Context, model: Parameters | None = None
+        self, settings: RankingSettings, context: Context, model: RankingModel | None = None
     ) -> None:
         super().__init__(settings, context, model or settings.given())
 
@@ -105,7 +105,7 @@ class Ranking(FittedDetector[Settings, Parameters]):
         mean = _mean(points)
         return np.concatenate([[len(points)], mean, ((points - mean).T @ (points - mean)).ravel()])
 
-    def fit(self, digests: Sequence[Floats], kind: Kind, dimension: int) -> Fit[Parameters]:
+    def fit(self, digests: Sequence[Floats], kind: Kind, dimension: int) -> Fit[RankingModel]:
         counts = np.array([digest[0] for digest in digests])
         points, needed = int(counts.sum()), _POINTS_PER_FEATURE * max(dimension, 1)
         if points < needed or len(counts) < 2:
@@ -114,17 +114,14 @@ class Ranking(FittedDetector[Settings, Parameters]):
                 f"and the history has {points} in {len(counts)}: give it more, or raise fit_windows"
             )
         filled = np.array([digest for digest in digests if digest[0]])
-        sizes, means, scatters = (
-            filled[:, 0],
-            filled[:, 1 : 1 + dimension],
-            filled[:, 1 + dimension :],
-        )
+        sizes = filled[:, 0]
+        means, scatters = np.hsplit(filled[:, 1:], [dimension])
         mean = _mean(means, sizes)
         between = (sizes * (means - mean).T) @ (means - mean)
         covariance = (scatters.sum(axis=0).reshape(between.shape) + between) / (points - 1)
         if not covariance.diagonal().any():
             raise FitError("ranking needs points that differ, and the history's are all the same")
-        model = Parameters(
+        model = RankingModel(
             kind=kind,
             dimension=dimension,
             rate=float(counts.mean()),
@@ -140,7 +137,7 @@ class Ranking(FittedDetector[Settings, Parameters]):
         dispersion = {"count_variance_over_mean (1 if Poisson)": counts.var(ddof=1) / model.rate}
         return Fit(model, {"points_per_window": model.rate, **dispersion, "features": features})
 
-    def judge(self, model: Parameters, window: Window, memory: list[float]) -> Verdict:
+    def judge(self, model: RankingModel, window: Window, memory: list[float]) -> Verdict:
         mean, factor, rank = model.gaussian
         n, rate, alpha = len(window.values), model.rate * window.exposure, self.context.alpha
         distance = total_distance(window.values, mean, factor) if n else 0.0
@@ -151,9 +148,9 @@ class Ranking(FittedDetector[Settings, Parameters]):
         log_count = log_count_p_value(float(n), rate * _KNOWN_RATE, _KNOWN_RATE)
         low, high = count_range(rate * _KNOWN_RATE, _KNOWN_RATE, alpha)
         count = Check(math.exp(log_count), n, rate, low, high)
-        checks = {
-            "count": count._replace(direction=1 if n > rate else -1) if p_value < alpha else count
-        }
+        if p_value < alpha:
+            count = count._replace(direction=1 if n > rate else -1)
+        checks = {"count": count}
         log_distance = log_chi2_sf(distance, float(n * rank)) if n else 0.0
         if n and p_value < alpha:
             checks["distance"] = Check(math.exp(log_distance), math.sqrt(distance / (n * rank)), 1)

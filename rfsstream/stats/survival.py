@@ -21,8 +21,7 @@ _PRIOR_MEAN_SHAPE = 0.1
 _SCALES = np.geomspace(0.02, 8.0, 80)[None, :, None]
 _EXCESSES = np.concatenate([np.arange(0.5, 6.0, 0.5), np.geomspace(6.0, 1e4, 16)])
 
-Number = Annotated[float, msgspec.Meta(ge=-1e300, le=1e300)]  # refuses NaN and infinity
-Positive = Annotated[float, msgspec.Meta(gt=0, le=1e300)]
+_Finite = Annotated[float, msgspec.Meta(ge=-1e300, le=1e300)]
 
 
 class Survival(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
@@ -33,7 +32,7 @@ class Survival(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     (0.1, 3.0)
     """
 
-    statistics: list[Number]
+    statistics: list[_Finite]
     log_p: list[Annotated[float, msgspec.Meta(ge=-1e300, le=0)]]
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rfsstream.detectors.density.model import MIN_WINDOWS
+from rfsstream.detectors.fitted import MIN_WINDOWS
 from rfsstream.errors import InputError
 from rfsstream.stats.arrays import Floats
 from rfsstream.studies.density_charts import CHARTS, Chart, Summaries, detect

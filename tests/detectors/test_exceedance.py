@@ -5,7 +5,7 @@ from scipy import special, stats
 from rfsstream.detectors.contract import DIRECTION, FEATURE, OBSERVED, SCORED, WARMING_UP
 from rfsstream.detectors.exceedance import Exceedance
 from rfsstream.detectors.exceedance.tail import TailModel
-from rfsstream.detectors.janossy.lengths import Poisson
+from rfsstream.detectors.pattern_model.lengths import Poisson
 from rfsstream.detectors.registry import build_detector
 from rfsstream.errors import FitError, SettingsError
 from tests.support.detectors import fit, observe

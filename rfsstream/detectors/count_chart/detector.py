@@ -17,12 +17,11 @@ from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec, Context, Kind
 from rfsstream.detectors.count_chart.charts import build_chart, read_chart
 from rfsstream.detectors.count_chart.history import describe_fit, stable_rows
 from rfsstream.detectors.count_chart.model import (
-    MIN_WINDOWS,
     CountChartModel,
     CountChartSettings,
     kernel_coordinates,
 )
-from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Verdict, Window
+from rfsstream.detectors.fitted import MIN_WINDOWS, Check, Fit, FittedDetector, Verdict, Window
 from rfsstream.errors import FitError, SettingsError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.frailty import Frailty, count_limit

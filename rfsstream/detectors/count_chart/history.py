@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rfsstream.detectors.count_chart.charts import shewhart_p_values
-from rfsstream.detectors.count_chart.model import MIN_WINDOWS
+from rfsstream.detectors.fitted import MIN_WINDOWS
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Bools, Floats
 from rfsstream.stats.frailty import Frailty

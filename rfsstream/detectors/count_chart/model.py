@@ -4,17 +4,15 @@ import math
 from functools import cached_property
 from typing import Annotated, Literal
 
-import msgspec
 import numpy as np
 from msgspec import Meta
 
 from rfsstream.detectors.fitted import FittedSettings, Model
+from rfsstream.detectors.parts import Part
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.classifiers import log_kernel_sums
 from rfsstream.stats.frailty import MAX_SHAPE, Frailty
 from rfsstream.stats.survival import Survival
-
-MIN_WINDOWS = 10
 
 Method = Literal["shewhart", "svdd", "log-ratio", "logit"]
 _Factor = Annotated[float, Meta(ge=1, le=100)]
@@ -40,11 +38,7 @@ class CountChartSettings(FittedSettings, frozen=True, kw_only=True):
     ] = 0.2
 
 
-class _Part(msgspec.Struct, frozen=True, forbid_unknown_fields=True, dict=True):
-    """A part of a model, which keeps the arrays that it derives."""
-
-
-class Linear(_Part, frozen=True, dict=True):
+class Linear(Part, frozen=True):
     """The log odds of a shift: intercept + Σ slopeᵢxᵢ + interaction × Σ xᵢxⱼ over all pairs."""
 
     intercept: _Coefficient
@@ -65,7 +59,7 @@ def pair_products(counts: Floats) -> Floats:
     return products
 
 
-class Sphere(_Part, frozen=True, dict=True):
+class Sphere(Part, frozen=True):
     """An SVDD: support vectors in the coordinates of `kernel_coordinates`, and their weights."""
 
     vectors: Annotated[list[list[_Coefficient]], Meta(min_length=1, max_length=1000)]

@@ -6,9 +6,9 @@ from typing import Annotated, NamedTuple
 import msgspec
 import numpy as np
 
+from rfsstream.detectors.parts import Number, Part
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.densities import bernstein_basis, centred_log_ratio, smoothed_curve
-from rfsstream.stats.survival import Number
 
 MAX_GRID = 512  # a finer density is averaged down to this many values
 
@@ -32,7 +32,7 @@ class Sample(NamedTuple):
         return cls(min(points, kept**2), columns.take(ranks, axis=1))
 
 
-class Bins(msgspec.Struct, frozen=True, forbid_unknown_fields=True, dict=True):
+class Bins(Part, frozen=True):
     """Bins that each held an equal share of a feature's in-control values.
 
     On this scale the in-control density is flat, whatever the unit and however long the tails.

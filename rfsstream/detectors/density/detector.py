@@ -18,8 +18,8 @@ import numpy as np
 from rfsstream.detectors.contract import CheckSpec, Context, Kind
 from rfsstream.detectors.density.curves import Sample, density_curve, normalised
 from rfsstream.detectors.density.fitting import fit_densities, fit_points
-from rfsstream.detectors.density.model import MIN_WINDOWS, DensityModel, DensitySettings, Profile
-from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Verdict, Window
+from rfsstream.detectors.density.model import DensityModel, DensitySettings, Profile
+from rfsstream.detectors.fitted import MIN_WINDOWS, Check, Fit, FittedDetector, Verdict, Window
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.survival import Survival

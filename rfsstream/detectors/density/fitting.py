@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rfsstream.detectors.density.curves import Bins, Sample, density_curve
-from rfsstream.detectors.density.model import MIN_WINDOWS, DensityModel, DensitySettings, Profile
-from rfsstream.detectors.fitted import Fit
+from rfsstream.detectors.density.model import DensityModel, DensitySettings, Profile
+from rfsstream.detectors.fitted import MIN_WINDOWS, Fit
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Floats, Ints
 from rfsstream.stats.densities import (

@@ -3,16 +3,14 @@
 from functools import cached_property
 from typing import Annotated, Literal
 
-import msgspec
 import numpy as np
 from msgspec import Meta
 
 from rfsstream.detectors.density.curves import Bins, grid_size
 from rfsstream.detectors.fitted import FittedSettings, Model
+from rfsstream.detectors.parts import Part
 from rfsstream.stats.densities import LEAST_VARIANCE, Components
-from rfsstream.stats.survival import Positive, Survival
-
-MIN_WINDOWS = 10
+from rfsstream.stats.survival import Survival
 
 
 class DensitySettings(FittedSettings, frozen=True, kw_only=True):
@@ -31,7 +29,7 @@ class DensitySettings(FittedSettings, frozen=True, kw_only=True):
     ] = 5
 
 
-class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, dict=True):
+class Profile(Part, frozen=True, kw_only=True):
     """The two charts of one feature, or of a given density."""
 
     centre: list[Annotated[float, Meta(ge=-1e4, le=1e4)]]
@@ -42,7 +40,8 @@ class Profile(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
     residual: Survival | None  # None where the components explained everything
     feature: Annotated[int, Meta(ge=0)] = 0
     bins: Bins | None = None  # for points
-    floor: Positive = 1.0  # for a given density: what stands in for a zero
+    # For a given density: what stands in for a zero.
+    floor: Annotated[float, Meta(gt=0, le=1e300)] = 1.0
 
     def __post_init__(self) -> None:
         if not self.axes or any(len(axis) != len(self.centre) for axis in self.axes):

@@ -12,18 +12,23 @@ import numpy as np
 
 from rfsstream.detectors.contract import CheckSpec, Context, Kind
 from rfsstream.detectors.exceedance.online import Span, Trend, digest_mean, fit_trend
-from rfsstream.detectors.exceedance.tail import Outcome, Scale, TailModel, fit_tail
+from rfsstream.detectors.exceedance.tail import Scale, TailModel, TailVerdict, fit_tail
 from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Model, Verdict, Window
-from rfsstream.detectors.janossy.densities import Density, DensitySettings, check_fits, fit_density
-from rfsstream.detectors.janossy.history import digest_window, read_history
-from rfsstream.detectors.janossy.lengths import Rate
-from rfsstream.detectors.janossy.parts import Number
-from rfsstream.detectors.janossy.scaling import Scaling, fit_scaling
+from rfsstream.detectors.parts import Number
+from rfsstream.detectors.pattern_model.densities import (
+    PointDensity,
+    PointDensitySettings,
+    check_fits,
+    fit_density,
+)
+from rfsstream.detectors.pattern_model.history import digest_window, read_history
+from rfsstream.detectors.pattern_model.lengths import Rate
+from rfsstream.detectors.pattern_model.scaling import Scaling, fit_scaling
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats
 
 
-class ExceedanceSettings(DensitySettings, frozen=True, kw_only=True):
+class ExceedanceSettings(PointDensitySettings, frozen=True, kw_only=True):
     method: Annotated[
         Literal["janossy", "gumbel"],
         msgspec.Meta(description="Judge all exceedances together, or only the largest"),
@@ -48,7 +53,7 @@ class ExceedanceSettings(DensitySettings, frozen=True, kw_only=True):
 
 class ExceedanceModel(Model, frozen=True, kw_only=True):
     scaling: Scaling
-    density: Density
+    density: PointDensity
     tail: TailModel
     trend: Trend | None = None
 
@@ -154,7 +159,7 @@ class Exceedance(FittedDetector[ExceedanceSettings, ExceedanceModel]):
 
     def _weigh(
         self, model: ExceedanceModel, pattern: Floats
-    ) -> tuple[Outcome, tuple[int, int, float] | None]:
+    ) -> tuple[TailVerdict, tuple[int, int, float] | None]:
         """The outcome and, if it alarms, the row, feature and sign of the most outlying value."""
         deviations, points = model.scaling.apply(pattern)
         scores = model.density.scores(points)

@@ -6,9 +6,9 @@ from typing import Annotated, NamedTuple
 import msgspec
 import numpy as np
 
-from rfsstream.detectors.janossy.history import require_history
-from rfsstream.detectors.janossy.parts import Matrix, Part, Vector, require_shape
-from rfsstream.detectors.janossy.scaling import Scaling, standardise
+from rfsstream.detectors.parts import Matrix, Part, Vector, require_shape
+from rfsstream.detectors.pattern_model.history import require_history
+from rfsstream.detectors.pattern_model.scaling import Scaling, standardise
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.trend import TrendFilter
 

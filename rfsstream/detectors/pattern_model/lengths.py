@@ -1,14 +1,15 @@
 """Models of a pattern's length. Each gives its law for a window's time and exposure."""
 
 from itertools import pairwise
-from math import exp, isnan
+from math import copysign, exp, isnan
 from typing import Annotated, Literal
 
 import msgspec
 import numpy as np
 from scipy import optimize, special
 
-from rfsstream.detectors.janossy.parts import Number, Part, Positive
+from rfsstream.detectors.fitted import Check
+from rfsstream.detectors.parts import Number, Part, Positive
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.lengths import (
@@ -93,6 +94,11 @@ class Seasonal(Part, frozen=True, tag="seasonal"):
 
 
 Lengths = Poisson | Binomial | Empirical | Decaying | Seasonal
+
+
+def count_check(law: LengthLaw, length: int) -> Check:
+    direction = copysign(1, length - law.mean)
+    return Check(law.p_value(length), length, law.mean, law.low, law.high, direction=direction)
 
 
 def dispersion(counts: Floats) -> float:

@@ -13,24 +13,25 @@ import numpy as np
 
 from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec, Context, Kind
 from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Model, Verdict, Window
-from rfsstream.detectors.janossy.densities import (
-    Density,
-    DensitySettings,
+from rfsstream.detectors.parts import Matrix, Number, Part, require_shape
+from rfsstream.detectors.pattern_model.densities import (
     Gaussian,
+    PointDensity,
+    PointDensitySettings,
     check_fits,
     fit_density,
     simulate_scores,
 )
-from rfsstream.detectors.janossy.history import History, digest_window, read_history
-from rfsstream.detectors.janossy.lengths import (
+from rfsstream.detectors.pattern_model.history import PatternHistory, digest_window, read_history
+from rfsstream.detectors.pattern_model.lengths import (
     Lengths,
     LengthsName,
+    count_check,
     dispersion,
     fit_lengths,
     fit_seasonal,
 )
-from rfsstream.detectors.janossy.parts import Matrix, Number, Part, require_shape
-from rfsstream.detectors.janossy.scaling import Scaling, fit_scaling
+from rfsstream.detectors.pattern_model.scaling import Scaling, fit_scaling
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.janossy import (
@@ -42,14 +43,13 @@ from rfsstream.stats.janossy import (
     simulate_totals,
     simulated_tail,
 )
-from rfsstream.stats.lengths import LengthLaw
 from rfsstream.stats.scores import mean_chi_square
 from rfsstream.stats.special import log_chi2_sf
 
 _IMPOSSIBLE = 1e30  # the statistic of a pattern whose length has probability 0
 
 
-class JanossySettings(DensitySettings, frozen=True, kw_only=True):
+class JanossySettings(PointDensitySettings, frozen=True, kw_only=True):
     lengths: Annotated[
         LengthsName,
         msgspec.Meta(description="The law of a window's count; auto chooses by its dispersion"),
@@ -87,7 +87,7 @@ class Region(Part, frozen=True):
 
 class JanossyModel(Model, frozen=True, kw_only=True):
     scaling: Scaling
-    density: Density
+    density: PointDensity
     lengths: Lengths
     region: Region | None = None
     totals: SimulatedTotals | None = None  # None where Theorem 1 applies
@@ -205,16 +205,11 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
                 _explain(checks, window.values, deviations, model.scaling)
         return Verdict(statistic, p_value, cause, checks)
 
-    def _fit_lengths(self, history: History, share: float) -> Lengths:
+    def _fit_lengths(self, history: PatternHistory, share: float) -> Lengths:
         counts, times = history.counts, history.times
         if self.context.season is not None:
             return fit_seasonal(counts, times, share, self.context.season)
         return fit_lengths(self.settings.lengths, counts, times, share, self.settings.trials)
-
-
-def count_check(law: LengthLaw, length: int) -> Check:
-    direction = copysign(1, length - law.mean)
-    return Check(law.p_value(length), length, law.mean, law.low, law.high, direction=direction)
 
 
 def _explain(checks: dict[str, Check], points: Floats, deviations: Floats, scale: Scaling) -> None:
@@ -230,7 +225,7 @@ def _explain(checks: dict[str, Check], points: Floats, deviations: Floats, scale
     checks["spread"] = checks["spread"]._replace(feature=widest, direction=1)
 
 
-def _diagnostics(model: JanossyModel, history: History) -> dict[str, Any]:
+def _diagnostics(model: JanossyModel, history: PatternHistory) -> dict[str, Any]:
     report: dict[str, Any] = {
         "windows_removed": history.removed,
         "points": history.points,

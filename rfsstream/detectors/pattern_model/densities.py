@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 
 from rfsstream.detectors.fitted import FittedSettings
-from rfsstream.detectors.janossy.parts import Matrix, Part, Vector, require_shape
-from rfsstream.detectors.janossy.scaling import Scaling
+from rfsstream.detectors.parts import Matrix, Part, Vector, require_shape
+from rfsstream.detectors.pattern_model.scaling import Scaling
 from rfsstream.errors import FitError, SettingsError, needs_extra
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.scores import gaussian_scores, kernel_scores, mixture_scores
@@ -25,7 +25,7 @@ _MAX_PARAMETERS = 4500  # with the scaling of 64 features, a model stays under 2
 _MIN_KERNEL_POINTS = 100
 
 
-class DensitySettings(FittedSettings, frozen=True, kw_only=True):
+class PointDensitySettings(FittedSettings, frozen=True, kw_only=True):
     density: Annotated[
         Literal["gaussian", "mixture", "kernel"],
         msgspec.Meta(description="The density of a point; a mixture is fitted by scikit-learn"),
@@ -101,10 +101,10 @@ class Kernel(Part, frozen=True, tag="kernel"):
         return np.array(self.centres)
 
 
-Density = Gaussian | Mixture | Kernel
+PointDensity = Gaussian | Mixture | Kernel
 
 
-def check_fits(scaling: Scaling, density: Density, kind: str, dimension: int) -> None:
+def check_fits(scaling: Scaling, density: PointDensity, kind: str, dimension: int) -> None:
     """For a model's `__post_init__`: its parts must agree with each other."""
     if kind != "points":
         raise ValueError("kind must be 'points'")
@@ -113,8 +113,8 @@ def check_fits(scaling: Scaling, density: Density, kind: str, dimension: int) ->
 
 
 def fit_density(
-    points: Floats, fitted_to: int, settings: DensitySettings, rng: np.random.Generator
-) -> tuple[Density, Floats]:
+    points: Floats, fitted_to: int, settings: PointDensitySettings, rng: np.random.Generator
+) -> tuple[PointDensity, Floats]:
     """The density, and scores like those of new points. The scaling saw `fitted_to` points."""
     if settings.density == "gaussian":
         # Move each point out to where it would lie had the scaling been fitted without it.
@@ -137,7 +137,9 @@ def fit_density(
     return kernel, kernel.scores(points[size : size + 3 * _MAX_SAMPLE])
 
 
-def simulate_scores(density: Density, rank: int, seen: Floats, rng: np.random.Generator) -> Floats:
+def simulate_scores(
+    density: PointDensity, rank: int, seen: Floats, rng: np.random.Generator
+) -> Floats:
     """Scores of in-control points, given those `seen` in the fit."""
     if isinstance(density, Gaussian):
         return (rng.chisquare(rank, _DRAWS) + rank * log(2 * pi)) / 2

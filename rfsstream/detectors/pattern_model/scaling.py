@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 from scipy import special
 
-from rfsstream.detectors.janossy.history import History
-from rfsstream.detectors.janossy.parts import Matrix, Part, Positive, Vector, require_shape
+from rfsstream.detectors.parts import Matrix, Part, Positive, Vector, require_shape
+from rfsstream.detectors.pattern_model.history import PatternHistory
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.scores import whiten
@@ -63,7 +63,7 @@ class Scaling(Part, frozen=True):
         return np.array(self.centre), np.array(self.weights), np.array(self.whitening)
 
 
-def fit_scaling(history: History, *, box_cox: bool) -> Scaling:
+def fit_scaling(history: PatternHistory, *, box_cox: bool) -> Scaling:
     mean, covariance, points, power = history.mean, history.covariance, history.points, None
     if box_cox:
         power = _fit_box_cox(history.sample)

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rfsstream.detectors.fitted import Window
+from rfsstream.detectors.fitted import MIN_WINDOWS, Window
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Bools, Floats
 
-MIN_WINDOWS = 10
 _SAMPLE_VALUES = 2048
 _WILD = 20  # times the distance that nine windows in ten stay within
 
 
 @dataclass(frozen=True)
-class History:
+class PatternHistory:
     times: Floats
     counts: Floats
     mean: Floats
@@ -40,7 +39,7 @@ def digest_window(window: Window, *, sample: bool) -> Floats:
     return np.concatenate((header, mean, scatter[np.triu_indices(len(mean))], kept.ravel()))
 
 
-def read_history(digests: Sequence[Floats], dimension: int) -> History:
+def read_history(digests: Sequence[Floats], dimension: int) -> PatternHistory:
     times, counts = np.array([digest[:2] for digest in digests]).reshape(-1, 2).T
     require_history(len(digests), int(counts.sum()), 20 + 3 * dimension, "points")
 
@@ -58,7 +57,7 @@ def read_history(digests: Sequence[Floats], dimension: int) -> History:
     within = np.zeros((dimension, dimension))
     within[upper] = within.T[upper] = scatters[tame].sum(axis=0)
     between = (means - mean).T * sizes @ (means - mean)
-    return History(
+    return PatternHistory(
         times=np.delete(times, wild),
         counts=np.delete(counts, wild),
         mean=mean,
