@@ -6,10 +6,10 @@ from rfsstream.errors import SettingsError, needs_extra, suggest
 from rfsstream.studies.study import Options, Progress, Result, no_progress
 
 STUDIES = {
-    "sequential-rfs": "rfsstream.studies.sequential_rfs:run",
-    "variance": "rfsstream.studies.variance:run",
+    "sequential-rfs": "rfsstream.studies.sequential_rfs.experiment:run",
+    "variance": "rfsstream.studies.variance.experiment:run",
     "temperature": "rfsstream.studies.temperature:run",
-    "density": "rfsstream.studies.density:run",
+    "density": "rfsstream.studies.density.experiment:run",
     "count-charts": "rfsstream.studies.count_charts:run",
 }
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from rfsstream.errors import InputError
-from rfsstream.studies.density import SHAPES
-from rfsstream.studies.density_charts import equal_limits
+from rfsstream.studies.density.charts import equal_limits
+from rfsstream.studies.density.experiment import SHAPES
 from rfsstream.studies.registry import run_study
 from rfsstream.studies.study import Options
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from rfsstream.studies.registry import run_study
-from rfsstream.studies.sequential_rfs import SCENARIOS
+from rfsstream.studies.sequential_rfs.experiment import SCENARIOS
 from rfsstream.studies.study import Options
 
 # From a separate simulation of 20,000 sequences: false alarms, then F1 in the five scenarios.

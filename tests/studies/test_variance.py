@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rfsstream.studies.hidden_markov import HiddenMarkov
 from rfsstream.studies.registry import run_study
 from rfsstream.studies.study import Options
+from rfsstream.studies.variance.hidden_markov import HiddenMarkov
 
 
 def test_the_quick_study_shows_who_sees_what():

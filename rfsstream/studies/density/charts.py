@@ -98,10 +98,8 @@ def equal_limits(in_control: Floats, alpha: float) -> Floats:
 
 def detect(kind: Kind, history: Floats, new: Floats) -> tuple[Floats, dict[str, Any]]:
     """The `density` detector's p-values and diagnostics. A row is a sample, or a density."""
-    detector, shape = (
-        Density(DensitySettings(), Context()),
-        (-1, 1) if kind == "points" else (1, -1),
-    )
+    detector = Density(DensitySettings(), Context())
+    shape = (-1, 1) if kind == "points" else (1, -1)
     windows = [Window(kind, row.reshape(shape)) for row in history]
     fit = detector.fit(list(map(detector.digest, windows)), kind, windows[0].values.shape[1])
     verdicts = (detector.judge(fit.model, Window(kind, row.reshape(shape)), []) for row in new)

@@ -8,7 +8,7 @@ import numpy as np
 from rfsstream.detectors.fitted import MIN_WINDOWS
 from rfsstream.errors import InputError
 from rfsstream.stats.arrays import Floats
-from rfsstream.studies.density_charts import CHARTS, Chart, Summaries, detect
+from rfsstream.studies.density.charts import CHARTS, Chart, Summaries, detect
 from rfsstream.studies.study import Table
 
 ALPHA = 0.02  # 1% for each of the two charts

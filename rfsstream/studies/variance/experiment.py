@@ -13,8 +13,8 @@ import numpy as np
 from rfsstream.detectors.fitted import Window
 from rfsstream.stats.arrays import Floats
 from rfsstream.studies.study import Options, Progress, Result, Table
-from rfsstream.studies.variance_methods import Scorer, fit_detector, fit_hmm, fit_svm
-from rfsstream.studies.variance_ward import ALPHA, simulate_ward
+from rfsstream.studies.variance.methods import Scorer, fit_detector, fit_hmm, fit_svm
+from rfsstream.studies.variance.ward import ALPHA, simulate_ward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

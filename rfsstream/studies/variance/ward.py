@@ -10,7 +10,7 @@ import numpy as np
 
 from rfsstream.detectors.fitted import Window
 from rfsstream.stats.arrays import Floats
-from rfsstream.studies.variance_methods import fit_detector, fit_hmm, fit_svm
+from rfsstream.studies.variance.methods import fit_detector, fit_hmm, fit_svm
 
 ALPHA = 0.05
 _DAYS = np.arange(48) * 5 / 24  # ten days, in windows of five hours

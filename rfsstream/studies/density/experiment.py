@@ -11,8 +11,8 @@ import numpy as np
 from scipy import stats
 
 from rfsstream.stats.arrays import Floats
-from rfsstream.studies.density_charts import CHARTS, Summaries, detect, equal_limits
-from rfsstream.studies.density_foam import read_foam, study_foam
+from rfsstream.studies.density.charts import CHARTS, Summaries, detect, equal_limits
+from rfsstream.studies.density.foam import read_foam, study_foam
 from rfsstream.studies.study import Options, Progress, Result, Table
 
 if TYPE_CHECKING:

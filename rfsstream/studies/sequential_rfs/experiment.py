@@ -14,7 +14,7 @@ from scipy.stats import chi2
 from rfsstream.detectors.contract import EXPECTED, Batch, Context, Findings
 from rfsstream.detectors.registry import build_detector
 from rfsstream.stats.arrays import Floats, Ints
-from rfsstream.studies.sequential_rfs_figure import draw
+from rfsstream.studies.sequential_rfs.figure import draw
 from rfsstream.studies.study import Options, Progress, Result, Table
 
 ALPHA = 0.01

@@ -9,7 +9,7 @@ from sklearn.svm import OneClassSVM
 from rfsstream.detectors.fitted import FittedDetector, Window
 from rfsstream.detectors.registry import build_detector
 from rfsstream.stats.arrays import Floats
-from rfsstream.studies.hidden_markov import HiddenMarkov
+from rfsstream.studies.variance.hidden_markov import HiddenMarkov
 
 # A score for each window: the lower, the more novel. A detector's are its p-values.
 Scorer = Callable[[list[Window]], Floats]

@@ -1,0 +1,1 @@
+"""`rfsstream study variance`."""
