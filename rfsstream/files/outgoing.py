@@ -39,7 +39,8 @@ def point_records(
     """Points in time order, in fields named as the columns are, so that one config file serves
     both ends. A time from several columns goes in the field `time`."""
     time_field = layout.time[0] if len(layout.time) == 1 else "time"
-    points = iter(rows := read_points(sources, layout, tally))
+    rows = read_points(sources, layout, tally)
+    points = iter(rows)
     for done in range(0, len(rows), _POINTS_PER_BATCH):
         records = []
         for key, time, values, label in islice(points, _POINTS_PER_BATCH):

@@ -125,15 +125,15 @@ class _Reading:
         layout, tally = self._layout, self._tally
         self._check_flags(source.name)
         with needs_extra("files"):
-            from rfsstream.files import delimited, structured, table
+            from rfsstream.files import delimited, json_rows, parquet, table, workbooks
         if blocks is not None:
             chunks = delimited.read_delimited(source.name, blocks, layout, tally)
         elif records is not None:
-            chunks = structured.read_json_rows(source.name, records, layout, tally)
+            chunks = json_rows.read_json_rows(source.name, records, layout, tally)
         elif source.format == "parquet":
-            chunks = structured.read_parquet(source, layout, tally)
+            chunks = parquet.read_parquet(source, layout, tally)
         else:
-            chunks = structured.read_workbook(source, layout, tally)
+            chunks = workbooks.read_workbook(source, layout, tally)
         self._table = self._table or table.Table(layout, tally)
         self._table.add_file(source.name, self._reporting(chunks))
 

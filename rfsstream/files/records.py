@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from rfsstream.detectors.contract import KINDS
 from rfsstream.errors import InputError
 from rfsstream.files import limits
 from rfsstream.files.layout import Layout
@@ -17,7 +18,6 @@ from rfsstream.files.text import split_lines
 from rfsstream.pipeline.decode import decode_event, decode_json
 from rfsstream.pipeline.events import Event
 
-_PATTERN_FIELDS = ("points", "counts", "density")
 _WRAPPER_FIELDS = ("features", "events", "data", "records", "rows", "items", "results")
 _OPENS_JSON = re.compile(r'^\x1e?[ \t]*(\{\s*["}]|\{\s*$|\[\s*[{\[\]]|\[\s*$)', re.MULTILINE)
 _NOT_A_RECORD = re.compile(r"\s*(#|//|```|$)")
@@ -107,7 +107,7 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
 def _key(data: bytes, field: str | None) -> str | None:
     if field in (None, "key") or not isinstance(value := parse(data), dict):
         return None
-    key = flatten({name: item for name, item in value.items() if name not in _PATTERN_FIELDS})
+    key = flatten({name: item for name, item in value.items() if name not in KINDS})
     return None if (found := key.get(field or "")) is None else str(found)
 
 
@@ -116,7 +116,7 @@ def _is_row(line: str) -> bool:
 
 
 def _is_event(value: Any) -> bool:
-    return isinstance(value, dict) and any(isinstance(value.get(f), list) for f in _PATTERN_FIELDS)
+    return isinstance(value, dict) and any(isinstance(value.get(f), list) for f in KINDS)
 
 
 def _wrapped(value: Any) -> list[Any] | None:

@@ -64,9 +64,8 @@ def _reading(name: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
-        raise unreadable(
-            name, f"cannot be read: {getattr(error, 'strerror', 0) or error}"
-        ) from error
+        cause = getattr(error, "strerror", None) or error
+        raise unreadable(name, f"cannot be read: {cause}") from error
 
 
 class _Watched(io.RawIOBase):

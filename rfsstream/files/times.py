@@ -20,12 +20,12 @@ from rfsstream.files.dates import (
 from rfsstream.files.layout import DATE_ORDERS, Layout
 from rfsstream.files.numbers import NumberReader, as_floats
 from rfsstream.files.tally import Tally
+from rfsstream.pipeline.limits import EARLIEST_TIME, LATEST_TIME
 from rfsstream.pipeline.timegrid import parse_duration
 from rfsstream.stats.arrays import Floats
 
 _UNITS = ("year", "month", "week", "day", "hour", "minute", "second")
 _EXCEL_EPOCH = 25_569  # a spreadsheet's number for 1 January 1970
-_EARLIEST, _LATEST = -6.2e10, 2.5e11  # within the years that a datetime can hold
 _LARGEST_FRAME = 9e12  # the grid counts in millionths, in 64 bits
 
 
@@ -62,7 +62,7 @@ class TimeReader(Convention):
             seconds = self._by_pattern(as_text(column)) / SECOND
         else:
             seconds = self._by_content(as_text(column))
-        return np.where((seconds > _EARLIEST) & (seconds < _LATEST), seconds, np.nan)
+        return np.where((seconds > EARLIEST_TIME) & (seconds < LATEST_TIME), seconds, np.nan)
 
     def _frame_numbers(self, column: pl.Series) -> Floats:
         frames = self.frames.numbers(column)

@@ -11,17 +11,12 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.incidents import end_without_score
 from rfsstream.pipeline.ledger import Ledger
+from rfsstream.pipeline.limits import EARLIEST_TIME
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.rules import Policy, Rules
 from rfsstream.pipeline.state import KeyState
 from rfsstream.pipeline.timegrid import wall_clock
-from rfsstream.pipeline.validation import (
-    EARLIEST_TIME,
-    check_key,
-    check_shape,
-    check_time,
-    find_faults,
-)
+from rfsstream.pipeline.validation import check_key, check_shape, check_time, find_faults
 
 # How an event stands to its key's past. Only fresh ones are learned from.
 FRESH, LATE, DUPLICATE = range(3)

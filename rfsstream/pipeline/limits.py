@@ -10,6 +10,8 @@ MAX_ID_LENGTH = 1280  # room for a window's id, which holds its key
 MAX_MAGNITUDE = 1e100  # squares, and sums of them, must stay finite
 MAX_COUNT = 1e15  # beyond this a float no longer holds every whole number
 
+# Years 2 to 9997, so that any time zone's date can still be written.
+EARLIEST_TIME, LATEST_TIME = -6.21e10, 2.533e11
 # After this many empty windows in a row a key sleeps until its next point, which bounds the work
 # that a gap can cause.
 MAX_EMPTY_WINDOWS = 10_000

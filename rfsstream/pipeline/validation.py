@@ -12,9 +12,6 @@ from rfsstream.pipeline.rules import Policy
 from rfsstream.pipeline.state import KeyState
 from rfsstream.stats.arrays import Floats
 
-# Years 2 to 9997, so that any time zone's date can still be written.
-EARLIEST_TIME, LATEST_TIME = -6.21e10, 2.533e11
-
 
 def check_key(key: str) -> None:
     try:
@@ -34,7 +31,7 @@ def check_id(identity: str) -> None:
 
 def check_time(time: float, horizon: float, frames: bool) -> None:
     """`horizon` is the latest time that can be believed."""
-    if not EARLIEST_TIME < time < LATEST_TIME:
+    if not limits.EARLIEST_TIME < time < limits.LATEST_TIME:
         raise InputError(f"the time {time:g} is out of range; check its unit", "bad_time")
     if time > horizon and not frames:
         raise InputError(

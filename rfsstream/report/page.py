@@ -16,7 +16,7 @@ from rfsstream.errors import RfsstreamError
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.timegrid import wall_clock
-from rfsstream.report.history import Allowance, History, Mark
+from rfsstream.report.summary import Allowance, KeySummary, Mark
 
 # The more keys, the less of each. Keys beyond the last allowance count in the totals only.
 ALLOWANCES = (
@@ -42,7 +42,7 @@ class Report:
         self, title: str, zone: tzinfo, alpha_of: Callable[[str], float], features: Sequence[str]
     ) -> None:
         self._title, self._zone, self._alpha_of, self._features = title, zone, alpha_of, features
-        self._histories: dict[str, History] = {}
+        self._summaries: dict[str, KeySummary] = {}
         self._allowance = ALLOWANCES[0]
         self._totals = Totals()
 
@@ -54,19 +54,19 @@ class Report:
             totals.windows += 1
             totals.scored += score.p_value is not None
             totals.alarms += score.alarm
-            if not (history := self._history(score)):
+            if not (summary := self._summary(score)):
                 totals.uncharted += 1
                 continue
-            time = self._place(score, history)
-            history.add_score(event, score, time, self._allowance)
+            time = self._place(score, summary)
+            summary.add_score(event, score, time, self._allowance)
             if score.alarm:
                 alarming[score.key, score.id] = event, time
         for alarm in alarms:
             totals.incidents += alarm.type == "opened"
-            if history := self._history(alarm):
-                unscored = None, self._place(alarm, history)
+            if summary := self._summary(alarm):
+                unscored = None, self._place(alarm, summary)
                 window, when = alarming.get((alarm.key, alarm.id), unscored)
-                history.add_alarm(alarm, window, when, self._allowance)
+                summary.add_alarm(alarm, window, when, self._allowance)
 
     def write(self, path: str | Path) -> None:
         assets = files("rfsstream.report") / "assets"
@@ -79,7 +79,7 @@ class Report:
             "zone": str(self._zone),
             "features": list(self._features),
             "totals": self._totals,
-            "keys": [_for_page(history) for history in self._histories.values()],
+            "keys": [_for_page(summary) for summary in self._summaries.values()],
         }
         html = Template(page).substitute(
             title=escape(self._title),
@@ -94,36 +94,36 @@ class Report:
         except OSError as error:
             raise RfsstreamError(f"cannot write the report to {path}: {error.strerror}") from error
 
-    def _history(self, score: Score) -> History | None:
-        if history := self._histories.get(score.key):
-            return history
-        if len(self._histories) == self._allowance.keys:
+    def _summary(self, score: Score) -> KeySummary | None:
+        if summary := self._summaries.get(score.key):
+            return summary
+        if len(self._summaries) == self._allowance.keys:
             if self._allowance == ALLOWANCES[-1]:
                 return None
             self._allowance = ALLOWANCES[ALLOWANCES.index(self._allowance) + 1]
-            for other in self._histories.values():
+            for other in self._summaries.values():
                 other.shrink(self._allowance)
-        history = History(score.key, self._alpha_of(score.key), score.detector)
+        summary = KeySummary(score.key, self._alpha_of(score.key), score.detector)
         if score.time is not None:
-            history.clock = "seconds" if isinstance(score.time, datetime) else "frames"
-        self._histories[score.key] = history
-        return history
+            summary.clock = "seconds" if isinstance(score.time, datetime) else "frames"
+        self._summaries[score.key] = summary
+        return summary
 
-    def _place(self, score: Score, history: History) -> float:
+    def _place(self, score: Score, summary: KeySummary) -> float:
         """Where a window stands on its key's time axis. Dates are on the user's wall clock."""
-        if history.clock == "windows":
-            return history.windows + 1
+        if summary.clock == "windows":
+            return summary.windows + 1
         if score.time is None:
-            return history.marks[-1].time if history.marks else 0.0
+            return summary.marks[-1].time if summary.marks else 0.0
         if isinstance(score.time, datetime):
             return wall_clock(score.time.timestamp(), self._zone)
         return score.time
 
 
-def _for_page(history: History) -> dict[str, Any]:
-    marks = [_shortened(mark) for mark in sorted(history.marks, key=lambda mark: mark.time)]
-    incidents = list(history.incidents.values())
-    return msgspec.structs.asdict(history) | {"marks": marks, "incidents": incidents}
+def _for_page(summary: KeySummary) -> dict[str, Any]:
+    marks = [_shortened(mark) for mark in sorted(summary.marks, key=lambda mark: mark.time)]
+    incidents = list(summary.incidents.values())
+    return msgspec.structs.asdict(summary) | {"marks": marks, "incidents": incidents}
 
 
 def _shortened(mark: Mark) -> list[float | None]:

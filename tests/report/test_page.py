@@ -14,7 +14,7 @@ from rfsstream.errors import RfsstreamError
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Check, Score
 from rfsstream.report import Report, page
-from rfsstream.report.history import Allowance
+from rfsstream.report.summary import Allowance
 from tests.support.tools import require_tool
 
 MIDNIGHT_IN_TOKYO = datetime(2026, 1, 1, tzinfo=ZoneInfo("Asia/Tokyo")).timestamp()

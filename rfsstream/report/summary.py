@@ -72,7 +72,7 @@ class Incident(Struct, gc=False):
         return self.p_value or 0.0  # silence has no p-value, and comes first
 
 
-class History(Struct, gc=False):
+class KeySummary(Struct, gc=False):
     key: str
     alpha: float
     detector: str
