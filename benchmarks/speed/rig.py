@@ -12,7 +12,8 @@ from aiokafka.structs import TopicPartition
 
 from benchmarks.speed.events import PARTITIONS, Burst
 from rfsstream.config import Config
-from rfsstream.kafka.fetching import Record, fetch
+from rfsstream.kafka.batches import Record
+from rfsstream.kafka.fetching import fetch
 from rfsstream.kafka.link import Link, each_partition, raise_for
 from rfsstream.kafka.topics import Topics
 

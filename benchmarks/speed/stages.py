@@ -14,7 +14,7 @@ from benchmarks.speed.throughput import usual_lane
 
 # By the start of a function's name. The first match counts.
 _STAGES = {
-    "unpacking Kafka batches": ("kafka.fetching",),
+    "unpacking Kafka batches": ("kafka.fetching", "kafka.batches"),
     "decoding JSON": ("pipeline.bulk", "pipeline.decode", "pipeline.events"),
     "the detector": ("detectors", "stats"),
     "building scores and alarms": (

@@ -2,28 +2,20 @@
 
 import asyncio
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from aiokafka import errors
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
-from aiokafka.record.memory_records import MemoryRecords
 from aiokafka.structs import TopicPartition
 
+from rfsstream.kafka.batches import Record, read_records, split_batches
 from rfsstream.kafka.link import Link, by_topic, each_partition, raise_for
 
 _READ_COMMITTED = 1
 # Compressed batches can hold far more than their size says. Reading stops past either limit.
 _MAX_RECORDS = 20_000
 _MAX_INFLATION = 4
-
-
-class Record(Protocol):
-    offset: int
-    timestamp: int  # in milliseconds
-    key: bytes | None
-    value: bytes | None
-    headers: list[tuple[str, bytes]]
 
 
 @dataclass(slots=True)
@@ -68,9 +60,9 @@ def _unpack(found: Fetched, data: bytes, aborted: list[tuple[int, int]], budget:
     """Keep the committed records. `aborted` has each aborted transaction's producer and start."""
     upcoming = sorted(aborted, key=lambda transaction: -transaction[1])
     aborting: set[int] = set()
-    batches = MemoryRecords(data)
-    while batches.has_next() and len(found.records) < _MAX_RECORDS and budget > 0:
-        batch = batches.next_batch()
+    for batch, raw in split_batches(data):
+        if len(found.records) >= _MAX_RECORDS or budget <= 0:
+            return
         if not batch.validate_crc():
             raise errors.CorruptRecordException(f"bad checksum at offset {found.position}")
         while upcoming and upcoming[-1][1] < batch.next_offset:
@@ -80,7 +72,7 @@ def _unpack(found: Fetched, data: bytes, aborted: list[tuple[int, int]], budget:
             if marker is not None and ControlRecord.parse(marker.key) == ABORT_MARKER:
                 aborting.discard(batch.producer_id)
         elif not (batch.is_transactional and batch.producer_id in aborting):
-            records = list(batch)
+            records = read_records(batch, raw)
             if batch.base_offset < found.position:
                 records = [record for record in records if record.offset >= found.position]
             if batch.compression_type:

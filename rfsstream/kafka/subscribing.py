@@ -11,7 +11,8 @@ from aiokafka.structs import TopicPartition
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.fetching import Record, fetch
+from rfsstream.kafka.batches import Record
+from rfsstream.kafka.fetching import fetch
 from rfsstream.kafka.link import Link, connect, is_passing
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from itertools import groupby
 import msgspec
 
 from rfsstream.errors import InputError
-from rfsstream.kafka.fetching import Record
+from rfsstream.kafka.batches import MAX_BATCH_BYTES, MAX_BATCH_RECORDS, OversizedBatch, Record
 from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics, partition_for
 from rfsstream.pipeline.bulk import decode_ordinary
 from rfsstream.pipeline.core import Pipeline
@@ -148,6 +148,12 @@ class Intake:
         return len(records)
 
     def _key_and_value(self, record: Record) -> tuple[str | None, bytes | None]:
+        if isinstance(record, OversizedBatch):
+            raise InputError(
+                f"the compressed batch that ends here holds over {MAX_BATCH_BYTES >> 20} MiB or "
+                f"{MAX_BATCH_RECORDS:,} records, and none was read; send smaller batches",
+                "too_large",
+            )
         key, value = record.key, record.value
         if value and value[0] == 0:
             value = self._unframe(value)

@@ -148,5 +148,14 @@ def test_compressed_batches_are_read_from_their_middle(log, codec):
     assert log.ours(40) == [(n, records[n][1].encode()) for n in range(40, 100)]
 
 
+@pytest.mark.parametrize("codec", ["none", "gzip", "snappy", "lz4", "zstd"])
+def test_a_header_whose_name_is_not_text_hides_no_record(log, codec):
+    values = [b"value" * 99, None, b"", b"value" * 9]
+    records = list(zip([b"key", b"", None, b"key"], values, strict=True))
+    headers = [("fine", b"1"), (b"\xff", None)]
+    produce(log.broker, log.topic, records, headers, **{"compression.type": codec})
+    assert log.ours() == list(enumerate(values))
+
+
 def test_a_position_past_the_end_is_out_of_range(log):
     assert log.run(fetch(log.link, {log.part: 5}, 0, 1000))[log.part].out_of_range

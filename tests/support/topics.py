@@ -13,16 +13,20 @@ def unique_name():
     return f"test-{uuid.uuid4().hex[:10]}"
 
 
-def produce(broker, topic, records, **settings):
+def produce(broker, topic, records, headers=None, **settings):
     """Send (key, value) pairs, or (key, value, partition). Dicts go as JSON."""
     failures = []
+
+    def delivered(error, _):
+        failures.append(error)
+
     settings = {"partitioner": "murmur2_random", "enable.idempotence": True} | settings
     producer = Producer({"bootstrap.servers": broker, **QUIET, **settings})
     for key, value, *partition in records:
         data = json.dumps(value) if isinstance(value, dict) else value
         while len(producer) > 50_000:
             producer.poll(0.05)
-        producer.produce(topic, data, key, *partition, on_delivery=lambda e, _: failures.append(e))
+        producer.produce(topic, data, key, *partition, on_delivery=delivered, headers=headers)
     assert producer.flush(60) == 0
     assert not any(failures), failures
 

@@ -165,3 +165,19 @@ def test_a_backlog_is_not_silence(broker, tmp_path):
         alarms = read_records(broker, f"{name}.alarms")
         silences = [record for record in alarms if json.loads(record.value())["cause"] == "silence"]
         assert all(record.timestamp()[1] > caught_up for record in silences)
+
+
+def test_a_batch_that_unpacks_past_the_limit_is_one_dead_letter(deployment):
+    smaller_limit = "from rfsstream.kafka import batches\nbatches.MAX_BATCH_BYTES = 100_000"
+    topic, codecs = f"{deployment.name}.events", ("gzip", "snappy", "lz4", "zstd")
+    with deployment.worker(prelude=smaller_limit):
+        for codec in codecs:
+            padded = [("a", {"points": [], "padding": " " * 30_000})] * 5
+            settings = {"compression.type": codec, "linger.ms": 5000, "batch.num.messages": 5}
+            produce(deployment.broker, topic, padded, **settings)
+        deployment.send()
+        deployment.check()
+    letters = read(deployment.broker, f"{deployment.name}.dead-letters")
+    assert [(x["reason"], x["offset"]) for x in letters] == [
+        ("too_large", n) for n in (4, 9, 14, 19)
+    ]
