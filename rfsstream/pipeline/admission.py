@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import UTC
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from rfsstream.pipeline.limits import EARLIEST_TIME
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.rules import Policy, Rules
 from rfsstream.pipeline.state import KeyState
-from rfsstream.pipeline.timegrid import wall_clock
 from rfsstream.pipeline.validation import check_key, check_shape, check_time, find_faults
 
 # How an event stands to its key's past. Only fresh ones are learned from.
@@ -39,18 +37,14 @@ class Cohort:
         events, _, slots, standings = zip(*self.rows, strict=True)
         values = [event.values for event in events]
         offsets = np.cumsum([0, *map(len, values)], dtype=np.int64) // (8 * self.dimension or 1)
-        times = [event.time for event in events]
-        exposure = np.ones(len(times))
-        if rules.zone is not UTC and not rules.frames:
-            exposure[:] = [rules.exposure(time) for time in times]
-            times = [None if time is None else wall_clock(time, rules.zone) for time in times]
+        local_time, exposure = rules.local_times([event.time for event in events])
         return Batch(
             kind=self.kind,
             values=np.frombuffer(b"".join(values)).reshape(offsets[-1], self.dimension),
             offsets=offsets,
             slots=np.array(slots, dtype=np.int64),
             learn=np.array(standings) == FRESH,
-            local_time=np.array(times, dtype=np.float64),
+            local_time=local_time,
             exposure=exposure,
         )
 

@@ -1,6 +1,6 @@
 """Fitting a model to recorded events. All the keys are pooled, into one model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,6 @@ from rfsstream.pipeline.core import WINDOWS_PER_STEP, Pipeline
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.rules import Policy, Rules
 from rfsstream.pipeline.settings import PipelineSettings
-from rfsstream.pipeline.timegrid import wall_clock
 from rfsstream.pipeline.validation import check_key, check_shape, check_time, find_faults
 
 _KEYS_LISTED = 20
@@ -56,7 +55,7 @@ class History:
             if all(event.time is not None for event in events):
                 events.sort(key=lambda event: event.time or 0.0)
         detector, events = self._detector, self._pooled()
-        digests = [detector.digest(self._window(event)) for event in events]
+        digests = list(map(detector.digest, self._windows(events)))
         fit = detector.checked_fit(digests, self._kind, self._dimension)
         features = features if len(features) == self._dimension else ()
         parts = (detector.name, detector.settings, fit.model, features)
@@ -81,12 +80,11 @@ class History:
     def _pooled(self) -> list[Event]:
         return [event for key in sorted(self.events) for event in self.events[key]]
 
-    def _window(self, event: Event) -> Window:
-        values = event.array.reshape(len(event.array), self._dimension)
-        time = float("nan") if event.time is None else event.time
-        if event.time is not None and not self.rules.frames:
-            time = wall_clock(time, self.rules.zone)
-        return Window(event.kind, values, time, self.rules.exposure(event.time))
+    def _windows(self, events: list[Event]) -> Iterator[Window]:
+        times, exposures = self.rules.local_times([event.time for event in events])
+        for event, time, exposure in zip(events, times.tolist(), exposures.tolist(), strict=True):
+            values = event.array.reshape(len(event.array), self._dimension)
+            yield Window(event.kind, values, time, exposure)
 
     def _replay(self, model_file: bytes) -> dict[str, Any]:
         """Score the history with its own model. Many more alarms than alpha mean a poor fit."""

@@ -4,17 +4,20 @@ import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC
 from fnmatch import translate
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from rfsstream.detectors.contract import Context, Detector
 from rfsstream.detectors.model_file import ModelFile
 from rfsstream.detectors.registry import build_detector, detector_class
 from rfsstream.errors import SettingsError
 from rfsstream.pipeline.settings import KeyRule, KeySettings, PipelineSettings
-from rfsstream.pipeline.timegrid import TimeGrid, parse_duration, parse_zone
+from rfsstream.pipeline.timegrid import TimeGrid, parse_duration, parse_zone, wall_clock
+from rfsstream.stats.arrays import Floats
 
 DEFAULT_DETECTOR = "calibrated"
 DEFAULT_ALPHA = 0.01
@@ -88,10 +91,14 @@ class Rules:
                 return policy
         return self.default
 
-    def exposure(self, time: float | None) -> float:
-        """The length of the window that holds `time`, over the usual length."""
-        grid = self.grid
-        return 1.0 if grid is None or time is None else grid.exposure(grid.index(time))
+    def local_times(self, times: list[float | None]) -> tuple[Floats, Floats]:
+        """Each time on the zone's wall clock, or NaN; and its window's length over the usual."""
+        grid, exposures = self.grid, np.ones(len(times))
+        if self.zone is not UTC and not self.frames:
+            if grid:
+                exposures[:] = [1 if t is None else grid.exposure(grid.index(t)) for t in times]
+            times = [None if time is None else wall_clock(time, self.zone) for time in times]
+        return np.array(times, dtype=np.float64), exposures
 
     def _grace(self) -> float:
         if self.settings.grace is not None:
