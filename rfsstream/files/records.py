@@ -15,6 +15,7 @@ from rfsstream.files.layout import Layout
 from rfsstream.files.sources import too_large, unreadable
 from rfsstream.files.tally import Tally
 from rfsstream.files.text import split_lines
+from rfsstream.pipeline.bulk import decode_ordinary
 from rfsstream.pipeline.decode import decode_event, decode_json
 from rfsstream.pipeline.events import Event
 
@@ -84,12 +85,18 @@ def decode_events(name: str, records: list[Record], layout: Layout, tally: Tally
     zone, frames = layout.zone, layout.frames
     events = []
     tally.rows += len(records)
-    for number, data in records:
+    ordinary = decode_ordinary([record.data for record in records], zone, frames)
+    for (number, data), decoded in zip(records, ordinary, strict=True):
         place = f"{name}:{number}"
         try:
-            events.append(decode_event(data, _key(data, layout.key), place, None, zone, frames))
+            event = decoded or decode_event(data, zone, frames)
         except InputError as error:
             tally.skip(error.reason, place, str(error))
+            continue
+        if (key := _key(data, layout.key)) is not None:
+            event.key = key
+        event.id = event.id or place
+        events.append(event)
     return events
 
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from rfsstream.errors import InputError
 from rfsstream.pipeline.decode import check_nesting, parse_time
-from rfsstream.pipeline.events import Event, Label
+from rfsstream.pipeline.events import DEFAULT_KEY, Event, Label
 from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
 from rfsstream.stats.arrays import Ints
 from rfsstream.stats.compiling import compiled
@@ -43,12 +43,9 @@ _NOT_ORDINARY = _Envelope(msgspec.Raw(b"null"))
 
 
 def decode_ordinary(
-    keys: Sequence[bytes | None], values: Sequence[bytes | None], zone: tzinfo, frames: bool
+    values: Sequence[bytes | None], zone: tzinfo, frames: bool
 ) -> list[Event | None]:
-    """An event for each keyed record of well-formed points, and None for the other records.
-
-    Where a record gives no id or no time, the caller is to fill them in.
-    """
+    """What `decode_event` gives for each value of well-formed points, and None for the others."""
     envelopes = list(map(_open, values))
     texts = [envelope.points for envelope in envelopes]
     text = np.frombuffer(b"".join(texts), dtype=np.uint8)
@@ -60,15 +57,14 @@ def decode_ordinary(
     packed = pack(f"{len(numbers)}d", *numbers)
     events: list[Event | None] = []
     start = 0
-    for key, envelope, dimension, end in zip(
-        keys, envelopes, dimensions.tolist(), (8 * ends).tolist(), strict=True
-    ):
+    stops = (8 * ends).tolist()
+    for envelope, dimension, end in zip(envelopes, dimensions.tolist(), stops, strict=True):
         event = None
-        if key and dimension != _IRREGULAR:
-            identity, time = envelope.id, envelope.time
+        if dimension != _IRREGULAR:
+            key, identity, time = envelope.key, envelope.id, envelope.time
             try:
                 event = Event(
-                    key.decode(),
+                    DEFAULT_KEY if key is None else str(key),
                     "" if identity is None else str(identity),
                     None if time is None else parse_time(time, zone, frames),
                     "points",
@@ -76,7 +72,7 @@ def decode_ordinary(
                     packed[start:end],
                     envelope.label,
                 )
-            except (InputError, UnicodeDecodeError):
+            except InputError:
                 event = None
         events.append(event)
         start = end

@@ -98,23 +98,15 @@ def _pack_points(points: Any) -> tuple[int, bytes]:
     raise InputError("give every point the same number of features, at least one", "ragged_points")
 
 
-def decode_event(
-    data: bytes | None,
-    key: str | None,
-    place: str,
-    fallback_time: float | None = None,
-    zone: tzinfo = UTC,
-    frames: bool = False,
-) -> Event:
-    """Decode one event. `key`, if given, beats the `key` field; `place` stands in for an id."""
+def decode_event(data: bytes | None, zone: tzinfo = UTC, frames: bool = False) -> Event:
+    """Decode one event. If it gives no id, that is empty, for the caller to fill in."""
     message = decode_json(data, _EVENTS)
     points, counts, density = message.points, message.counts, message.density
     if (points is None) + (counts is None) + (density is None) != 2:
         raise InputError("give exactly one of 'points', 'counts' and 'density'")
-    if key is None:
-        key = DEFAULT_KEY if message.key is None else str(message.key)
-    identity = place if message.id in (None, "") else str(message.id)
-    time = fallback_time if message.time is None else parse_time(message.time, zone, frames)
+    key = DEFAULT_KEY if message.key is None else str(message.key)
+    identity = "" if message.id is None else str(message.id)
+    time = None if message.time is None else parse_time(message.time, zone, frames)
     if points is not None:
         dimension, values = _pack_points(points)
         return Event(key, identity, time, "points", dimension, values, message.label)

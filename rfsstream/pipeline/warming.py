@@ -32,7 +32,7 @@ def announce_compiling(tell: Callable[[str], object]) -> None:
 
 def compile_kernels(detector: Detector[Any]) -> None:
     """Decode and judge made-up windows. With Numba's cache filled, this only loads the code."""
-    decode_ordinary([b"key"], [b'{"points": [1]}'], UTC, frames=False)
+    decode_ordinary([b'{"points": [1]}'], UTC, frames=False)
     for kind in detector.kinds:
         dimensions = range(2, MAX_DIMENSIONS + 1)
         dimension = next((d for d in (*dimensions, 1) if not detector.refusal(kind, d)), None)

@@ -13,7 +13,7 @@ from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics, partition_for
 from rfsstream.pipeline.bulk import decode_ordinary
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decode import decode_event, decode_json, encode_event
-from rfsstream.pipeline.events import DEFAULT_KEY, Event
+from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
 from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
@@ -60,13 +60,17 @@ class Intake:
 
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
         rules, prefix = self._pipeline.rules, f"{topic}:{self._partition}:"
-        keys, values = [record.key for record in records], [record.value for record in records]
-        ordinary = decode_ordinary(keys, values, rules.zone, rules.frames)
+        ordinary = decode_ordinary([record.value for record in records], rules.zone, rules.frames)
         is_rekeyed = topic == self._topics.rekeyed
         events, sources = [], []
         for record, decoded in zip(records, ordinary, strict=True):
             try:
-                if (event := decoded or self._decode_event(topic, record, out)) is None:
+                key = _key_of(record)
+                event = decoded or decode_event(self._value_of(record), rules.zone, rules.frames)
+                if key is not None:
+                    event.key = key
+                elif self._partitions > 1:
+                    self._forward(topic, record, event.key, out)
                     continue
                 if not event.id:
                     event.id = (
@@ -85,20 +89,11 @@ class Intake:
         out.outcome.extend(outcome)
         return len(records)
 
-    def _decode_event(self, topic: str, record: Record, out: Checkpoint) -> Event | None:
-        """Returns None for a record that is sent on to another partition."""
-        (key, value), rules = self._key_and_value(record), self._pipeline.rules
-        event = decode_event(value, key, "", None, rules.zone, rules.frames)
-        if key is None and self._partitions > 1:
-            self._forward(topic, record, event.key, out)
-            return None
-        return event
-
     def _take_points(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
         points, positions, keyless, faults = [], [], {}, {}
         for position, record in enumerate(records):
             try:
-                key, value = self._key_and_value(record)
+                key, value = _key_of(record), self._value_of(record)
                 time = self._time_of(topic, record, now)
                 point = decode_point(value, key, time, self._pipeline.rules)
             except InputError as error:
@@ -136,7 +131,7 @@ class Intake:
         ledger = self._pipeline.ledger
         for record in records:
             try:
-                feedback = decode_json(self._key_and_value(record)[1], _FEEDBACK)
+                feedback = decode_json(self._value_of(record), _FEEDBACK)
                 check_id(feedback.id)
             except InputError as error:
                 self._refuse(self._topics.feedback, record, error, out)
@@ -147,20 +142,15 @@ class Intake:
                 out.verdicts.append(feedback.verdict)
         return len(records)
 
-    def _key_and_value(self, record: Record) -> tuple[str | None, bytes | None]:
+    def _value_of(self, record: Record) -> bytes | None:
         if isinstance(record, OversizedBatch):
             raise InputError(
                 f"the compressed batch that ends here holds over {MAX_BATCH_BYTES >> 20} MiB or "
                 f"{MAX_BATCH_RECORDS:,} records, and none was read; send smaller batches",
                 "too_large",
             )
-        key, value = record.key, record.value
-        if value and value[0] == 0:
-            value = self._unframe(value)
-        try:
-            return key.decode() if key else None, value
-        except UnicodeDecodeError as error:
-            raise InputError("the record's key must be text in UTF-8", "bad_key") from error
+        value = record.value
+        return self._unframe(value) if value and value[0] == 0 else value
 
     def _time_of(self, topic: str, record: Record, now: float) -> float:
         """The time of a record that states none."""
@@ -197,6 +187,13 @@ class Intake:
             is_valid = key and len(key) <= MAX_KEY_BYTES
             if is_valid and partition_for(key, self._partitions) != self._partition:
                 out.misplaced += count
+
+
+def _key_of(record: Record) -> str | None:
+    try:
+        return key.decode() if (key := record.key) else None
+    except UnicodeDecodeError as error:
+        raise InputError("the record's key must be text in UTF-8", "bad_key") from error
 
 
 def _origin_header(record: Record) -> re.Match[str] | None:

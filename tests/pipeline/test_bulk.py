@@ -17,9 +17,9 @@ NESTED = st.recursive(st.integers(-9, 9), lambda inner: st.lists(inner, max_size
 
 def decode_both_ways(values):
     """How many the quick decoder took."""
-    events = decode_ordinary([b"k"] * len(values), values, UTC, frames=False)
+    events = decode_ordinary(values, UTC, frames=False)
     for value, event in zip(values, events, strict=True):
-        assert event is None or event == decode_event(value, "k", ""), value
+        assert event is None or event == decode_event(value), value
     return sum(event is not None for event in events)
 
 

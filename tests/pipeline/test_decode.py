@@ -15,21 +15,19 @@ from tests.support.fuzzing import PATTERNS
 
 @given(PATTERNS, st.sampled_from([None, 0, 2]))
 def test_points_are_read_as_the_standard_library_reads_them(points, indent):
-    event = decode_event(json.dumps({"points": points}, indent=indent).encode(), "k", "place")
+    event = decode_event(json.dumps({"points": points}, indent=indent).encode())
     assert event.array.tolist() == points
-    assert (event.key, event.id, event.time) == ("k", "place", None)
+    assert (event.key, event.id, event.time) == ("default", "", None)
 
 
 @given(PATTERNS, st.integers(0, 4 * 10**15), st.text(min_size=1))
 def test_what_send_writes_is_read_back(points, micros, text):
     event = Event.of(text, text, micros / 1e6, "points", points, "normal")
-    assert decode_event(encode_event(event), None, "place") == event
+    assert decode_event(encode_event(event)) == event
 
 
 def test_a_flat_list_is_one_dimension_and_unknown_fields_are_ignored():
-    event = decode_event(
-        b'{"key": 7, "id": 8, "points": [1, 2.5], "more": {"x": []}}', None, "place"
-    )
+    event = decode_event(b'{"key": 7, "id": 8, "points": [1, 2.5], "more": {"x": []}}')
     assert (event.key, event.id, event.array.tolist()) == ("7", "8", [[1], [2.5]])
 
 
@@ -81,11 +79,11 @@ def test_spellings_of_time(time):
 )
 def test_bad_records_get_a_reason(data, reason):
     with pytest.raises(InputError) as refusal:
-        decode_event(data, "k", "place")
+        decode_event(data)
     assert refusal.value.reason == reason
     assert reason in limits.REASONS
 
 
 def test_brackets_in_strings_and_many_points_are_not_nesting():
     event = {"id": "[" * 500, "points": np.ones((500, 2)).tolist()}
-    assert decode_event(json.dumps(event).encode(), "k", "place").array.shape == (500, 2)
+    assert decode_event(json.dumps(event).encode()).array.shape == (500, 2)

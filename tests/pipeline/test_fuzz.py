@@ -24,7 +24,9 @@ def offer(driver, data):
     """Take the bytes as an event and as a point. Returns the scores."""
     scores, pipeline = [], driver.pipeline
     try:
-        scores += pipeline.observe([decode_event(data, None, "place")], START).scores
+        event = decode_event(data)
+        event.id = event.id or "place"
+        scores += pipeline.observe([event], START).scores
     except InputError as error:
         reasons = [error.reason]
     else:

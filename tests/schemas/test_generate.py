@@ -99,7 +99,7 @@ def test_dead_letters_feedback_and_points_fit():
 def test_the_event_schema_agrees_with_the_decoder(event, is_good):
     assert validator("event").is_valid(event) == is_good
     with nullcontext() if is_good else pytest.raises(InputError):
-        decode_event(json.dumps(event).encode(), None, "place")
+        decode_event(json.dumps(event).encode())
 
 
 @pytest.mark.parametrize(

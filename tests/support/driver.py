@@ -59,7 +59,9 @@ class Driver:
         self.pipeline = Pipeline(self.rules, Ledger(self.store), self._fit_apart)
 
     def send(self, *events):
-        decoded = [decode_event(json.dumps(e).encode(), None, next(self._places)) for e in events]
+        decoded = [decode_event(json.dumps(event).encode()) for event in events]
+        for event, place in zip(decoded, self._places, strict=False):
+            event.id = event.id or place
         return self._commit(self.pipeline.observe(decoded, self.now))
 
     def send_points(self, *records):
