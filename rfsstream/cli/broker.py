@@ -1,11 +1,12 @@
 """`rfsstream broker`."""
 
-import signal
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from rfsstream.cli.signals import interrupt_on_signals
 
 
 def broker(
@@ -22,9 +23,7 @@ def broker(
     """
     from rfsstream.local.broker import LocalBroker
 
-    # SIGINT too: a shell starts background jobs with it ignored.
-    for stop_signal in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop_signal, signal.default_int_handler)
+    interrupt_on_signals()
     with suppress(KeyboardInterrupt), LocalBroker(data_dir, port) as kafka:
         print(f"ready {kafka.address}", flush=True)
         kafka.watch()

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from rfsstream.pipeline.wording import counted
+
 PLACES_SHOWN = 5
 
 
@@ -43,7 +45,7 @@ class Tally:
 
     def lines(self) -> list[str]:
         """The account, for a person. It holds text from the files: escape it before printing."""
-        totals = f"read {self.rows:,} row{'s' * (self.rows != 1)}"
+        totals = f"read {counted(self.rows, 'row')}"
         if self.filtered:
             totals += f", left out {self.filtered:,} by --where"
         if self.skipped:

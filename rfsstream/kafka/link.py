@@ -94,6 +94,7 @@ class Link:
 
     def __init__(self, config: Config) -> None:
         self._config, self._options = config, security_options(config)
+        self._given = [(host, port) for host, port, _ in collect_hosts(broker_addresses(config))]
         self._connections: dict[Address, AIOKafkaConnection] = {}
         self._brokers: dict[int | None, Address] = {}  # None stands for the first that answered
         self._leaders: dict[TopicPartition, int] = {}
@@ -101,9 +102,8 @@ class Link:
         self.controller: int | None = None
 
     async def __aenter__(self) -> Self:
-        given = [(host, port) for host, port, _ in collect_hosts(broker_addresses(self._config))]
         failures = []
-        for address in dict.fromkeys(given + _known_brokers.get(self._config.broker, [])):
+        for address in dict.fromkeys(self._given + _known_brokers.get(self._config.broker, [])):
             try:
                 self._brokers[None] = address
                 await self._connection(None)

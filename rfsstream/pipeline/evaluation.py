@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from rfsstream.pipeline.messages import Alarm, Score
+from rfsstream.pipeline.wording import counted
 
 _KEYS_KEPT, _KEYS_SHOWN = 1000, 3
 
@@ -37,13 +38,13 @@ class Totals:
     def lines(self, alphas: Iterable[float]) -> list[str]:
         asked = " and ".join(f"{100 * alpha:.3g}%" for alpha in sorted(set(alphas)))
         lines = [
-            f"{self.events:,} windows: {self.scored:,} scored, "
+            f"{counted(self.events, 'window')}: {self.scored:,} scored, "
             f"{self.events - self.scored:,} warming up",
-            f"{self.alarms:,} alarms in {self.incidents:,} incidents: "
+            f"{counted(self.alarms, 'alarm')} in {counted(self.incidents, 'incident')}: "
             f"alarm rate {_share(self.alarms, self.scored)}, false-alarm rate asked for {asked}",
         ]
         if self.late:
-            lines.append(f"{self.late:,} events were out of time order, and not learned from")
+            lines.append(f"{counted(self.late, 'event')} out of time order: not learned from")
         if self.labelled:
             false, caught = self.labelled["normal", True], self.labelled["anomalous", True]
             normal = false + self.labelled["normal", False]

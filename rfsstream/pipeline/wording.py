@@ -1,4 +1,4 @@
-"""Alarms put into words."""
+"""Alarms and figures put into words."""
 
 import math
 
@@ -26,6 +26,10 @@ def summarise(spec: CheckSpec, score: Score) -> str:
             continue
         return text.replace("1 points", "1 point", 1) if text.startswith("1 points") else text
     return f"the {spec.name} check alarmed"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:

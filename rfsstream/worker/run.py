@@ -19,7 +19,6 @@ from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka.link import Link, connect, is_passing
 from rfsstream.kafka.schemas import SchemaDecoder
-from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import Topics
 from rfsstream.logs import configure_logs
 from rfsstream.pipeline.timegrid import parse_duration
@@ -65,7 +64,7 @@ class Worker:
         self._interval = _seconds(config.checkpoint_interval, "checkpoint_interval", 0.001, 10)
         self._session_timeout = _seconds(config.session_timeout, "session_timeout", 1, 300)
         self._address = http.parse_address(config.http)
-        broker_addresses(config), security_options(config)  # each checks its settings
+        Link(config)  # checks Kafka's settings, and does not connect
         self._schemas = SchemaDecoder(config)
         self._metrics = Metrics(self._rules)
         self._metrics.ready.set_function(lambda: self._readiness() is None)

@@ -119,7 +119,10 @@ class PartitionStore:
     def wipe(self) -> None:
         self.close()
         with self._errors():
-            shutil.rmtree(self._path) if self._path.is_dir() else self._path.unlink(missing_ok=True)
+            if self._path.is_dir():
+                shutil.rmtree(self._path)
+            else:
+                self._path.unlink(missing_ok=True)
 
     @contextmanager
     def _errors(self, opening: bool = False) -> Iterator[None]:

@@ -33,7 +33,7 @@ def test_the_demo_tells_the_same_story_with_and_without_kafka(tmp_path, monkeypa
         raise RfsstreamError("there is no Java")
 
     monkeypatch.setattr(demo.LocalBroker, "start", no_java)
-    monkeypatch.setattr(demo.signal, "signal", lambda *_: None)
+    monkeypatch.setattr(demo, "interrupt_on_signals", lambda: None)
     demo.tour(report, keep=False)
     alone = capsys.readouterr()
     assert "there is no Java" in alone.err

@@ -31,6 +31,7 @@ def follow_alarms(
                 from rfsstream.kafka.alertmanager import forward
 
                 await forward(_one_by_one(batches), caught_up, alertmanager, config.name)
+                return
             async for batch in batches:
                 if sys.stdout.isatty() and not as_json:
                     table.print(batch)

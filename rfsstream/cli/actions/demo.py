@@ -1,7 +1,6 @@
 """What `rfsstream demo` shows."""
 
 import asyncio
-import signal
 import sys
 import time
 from contextlib import ExitStack, suppress
@@ -10,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from rfsstream.cli.alarm_table import AlarmTable
+from rfsstream.cli.signals import interrupt_on_signals
 from rfsstream.config import Config, load_config, make_rules
 from rfsstream.errors import RfsstreamError
 from rfsstream.local.broker import LocalBroker
@@ -24,9 +24,7 @@ from rfsstream.report import Report
 
 
 def tour(report_path: Path, keep: bool) -> None:
-    signal.signal(
-        signal.SIGTERM, signal.default_int_handler
-    )  # so that it cleans up, as Ctrl-C does
+    interrupt_on_signals()
     rules, events = make_rules(load_config(SETTINGS, {})), flight_days()
     flights = sum(len(event.array) for event in events)
     _say(f"{flights:,} flights left New York's three airports in 2013. Each airport's day is one")
@@ -64,7 +62,7 @@ def tour(report_path: Path, keep: bool) -> None:
 
 
 def feed_flights(config: Config) -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupt_on_signals()
     events = flight_days()
     _say(f"Sending a day of flights each second to {config.broker}.")
     with suppress(KeyboardInterrupt):

@@ -55,6 +55,7 @@ def score_files(
                 shown += outcome.alarms  # printed once the progress bar is gone
             if alarms_file:
                 alarms_file.write(_encode_lines(outcome.alarms))
+                alarms_file.flush()  # the input may be a pipe that never ends
             if report_path:
                 title = ", ".join(Path(file).name for file in files)
                 report = report or Report(
