@@ -13,7 +13,7 @@ from rfsstream.pipeline.ledger import Ledger, MemoryStore
 from rfsstream.pipeline.rules import Recipe
 from rfsstream.pipeline.state import KEY, META
 from rfsstream.pipeline.validation import check_key
-from rfsstream.worker.progress import PROGRESS, RECIPE, Progress
+from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
 from rfsstream.worker.recovery import read_log
 
 
@@ -27,7 +27,7 @@ async def inspect_key(config: Config, key: str) -> dict[str, Any]:
         for number in sorted(range(count), key=lambda number: number != usual):
             ledger = await _read_entries(link, TopicPartition(topic, number), key)
             if state := ledger.find(key):
-                recipe = ledger.get(RECIPE + str(state.layout).encode(), Recipe)
+                recipe = ledger.get(recipe_name(state.layout), Recipe)
                 if recipe is None:
                     raise StateError(f"the changelog does not say which detector {key!r} has")
                 frames = (ledger.get(PROGRESS, Progress) or Progress()).frames

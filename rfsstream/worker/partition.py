@@ -15,6 +15,7 @@ from rfsstream.worker.context import Shared
 from rfsstream.worker.horizon import Horizon
 from rfsstream.worker.session import Session
 from rfsstream.worker.store import DamagedStoreError, PartitionStore
+from rfsstream.worker.takeover import take_over
 
 log = logging.getLogger(__name__)
 
@@ -62,15 +63,19 @@ class Partition:
             await asyncio.sleep(0 if self._is_stopping else pause)
 
     async def _run_session(self) -> None:
-        async with Link(self._shared.config) as link:
-            session = Session(self._shared, self._number, link, self._store, self._horizon)
-            with closing(self._store), closing(session):
-                await session.open(self._store.open(), self._note_recovery)
-                self._is_open = True
-                while not self._is_stopping:
-                    await session.round()
-                    self.session, self._is_rebuilding = session, False
-                    self.last_round, self.last_step = time.time(), time.monotonic()
+        shared, store = self._shared, self._store
+        async with Link(shared.config) as link:
+            with closing(store):
+                start = await take_over(shared, self._number, link, store, self._note_recovery)
+                with closing(Session(shared, link, store, self._horizon, start)) as session:
+                    await self._make_rounds(session)
+
+    async def _make_rounds(self, session: Session) -> None:
+        self._is_open = True
+        while not self._is_stopping:
+            await session.round()
+            self.session, self._is_rebuilding = session, False
+            self.last_round, self.last_step = time.time(), time.monotonic()
 
     def _note_recovery(self) -> None:
         self.last_step = self.last_recovered = time.monotonic()

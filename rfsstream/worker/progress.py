@@ -11,7 +11,6 @@ from rfsstream.pipeline.state import META
 log = logging.getLogger(__name__)
 
 PROGRESS = META + b"progress"
-RECIPE = META + b"recipe:"  # + layout: how to build the detector, for `inspect`
 
 # Kafka expires an absent group's offsets after days. Gone sooner, they were deleted on purpose.
 _EXPIRY_SECONDS = 86_400
@@ -24,6 +23,11 @@ class Progress(Struct, array_like=True):
     open_incidents: int = 0
     has_rekeyed: bool = False  # whether records have come by way of other partitions
     frames: bool = False  # whether times are frame numbers
+
+
+def recipe_name(layout: int) -> bytes:
+    """The entry that says how to build a layout's detector, for `inspect`."""
+    return META + b"recipe:%d" % layout
 
 
 def starting_positions(

@@ -1,4 +1,4 @@
-"""One unbroken spell of owning a partition: fence, recover, then fetch, score and commit.
+"""One unbroken spell of owning a partition: after its takeover, fetch, score and commit.
 
 A checkpoint is one Kafka transaction that holds the outputs, the changed state and the input
 offsets. RocksDB is written only after it commits, so it never holds what Kafka does not. Any error
@@ -8,26 +8,27 @@ ends the session, and the next one starts from what Kafka has.
 import asyncio
 import logging
 import time
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from aiokafka.structs import TopicPartition
 
 from rfsstream.kafka.fetching import Fetched, fetch
 from rfsstream.kafka.link import Link
-from rfsstream.kafka.transactions import NO_HEADERS, Outgoing, TransactionalWriter
+from rfsstream.kafka.transactions import NO_HEADERS, Outgoing
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.ledger import Changes, Ledger
-from rfsstream.pipeline.state import encode_value
+from rfsstream.pipeline.ledger import Changes
 from rfsstream.worker.checkpoint import Checkpoint
 from rfsstream.worker.context import Shared
 from rfsstream.worker.fitting import Fitting
 from rfsstream.worker.horizon import Horizon
 from rfsstream.worker.intake import Intake
 from rfsstream.worker.pressure import FIRST_QUOTA, next_quota
-from rfsstream.worker.progress import PROGRESS, RECIPE, Progress, reposition, starting_positions
-from rfsstream.worker.recovery import LINEAGE, recover
+from rfsstream.worker.progress import (
+    PROGRESS,
+    reposition,
+)
 from rfsstream.worker.store import Mark, PartitionStore
+from rfsstream.worker.takeover import Takeover
 
 log = logging.getLogger(__name__)
 
@@ -40,46 +41,25 @@ _IDLE_WAIT = 0.25
 
 class Session:
     def __init__(
-        self, shared: Shared, number: int, link: Link, store: PartitionStore, horizon: Horizon
+        self, shared: Shared, link: Link, store: PartitionStore, horizon: Horizon, start: Takeover
     ) -> None:
-        self._shared, self._number, self._link = shared, number, link
-        self._store, self._horizon = store, horizon
-        group, topics = shared.config.name, shared.topics
-        self._sources = [TopicPartition(topic, number) for topic in topics.sources]
-        self._changelog = TopicPartition(topics.changelog, number)
-        self._writer = TransactionalWriter(link, f"{group}-{number}", group)
-        self._next_round, self._is_idle, self._is_behind = 0.0, False, True
-        self._quota = FIRST_QUOTA
-
-    async def open(self, mark: Mark, on_step: Callable[[], None]) -> None:
-        shared, link, group = self._shared, self._link, self._shared.config.name
-        await link.partition_counts(shared.topics.all)
-        # A worker that was paused and replaced must not fence its successor.
-        await link.confirm_member(group, *shared.membership)
-        await self._writer.fence()
-        self._mark = await recover(
-            link, self._changelog, self._store, mark, shared.metrics, on_step
-        )
-        self._ledger = Ledger(self._store)
-        self.progress = self._ledger.get(PROGRESS, Progress) or Progress()
-        committed = await link.committed(group, self._sources, stable=True)
-        self._committed = dict.fromkeys(self._sources, 0) | committed
-        self._positions = starting_positions(committed, self._sources, self.progress, time.time())
-        if not self._mark.lineage:
-            self._begin_changelog(had_input=any(committed.values()))
-        for policy in shared.rules.policies:
-            self._note(RECIPE + str(policy.layout).encode(), policy.recipe)
+        self._shared, self._link, self._store, self._horizon = shared, link, store, horizon
+        self._writer, self._changelog, self._mark = start.writer, start.changelog, start.mark
+        self._number, self._ledger = start.changelog.partition, start.ledger
+        self.progress = start.progress
+        self._committed, self._positions = start.committed, start.positions
         self._pipeline = Pipeline(shared.rules, self._ledger, fit_apart=True)
         self._fitting = Fitting(self._pipeline)
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
-        await link.confirm_member(group, *shared.membership)
+        self._next_round, self._is_idle, self._is_behind = 0.0, False, True
+        self._quota = FIRST_QUOTA
 
     async def round(self) -> None:
         """Fetch, process and commit once, as soon as that is due."""
         if self._is_behind:
             await self._work()
-        elif self._is_idle and len(self._link.by_leader(self._sources)) == 1:
+        elif self._is_idle and len(self._link.by_leader(self._positions)) == 1:
             await self._work(_IDLE_WAIT)  # the broker answers when a record comes
         else:
             await asyncio.sleep(self._next_round - time.monotonic())
@@ -105,8 +85,7 @@ class Session:
         self._is_idle = not checkpoint.timestamps and not self._pipeline.waiting
 
     def close(self) -> None:
-        if fitting := getattr(self, "_fitting", None):
-            fitting.cancel()
+        self._fitting.cancel()
 
     async def _fetch(self, wait: float) -> dict[TopicPartition, Fetched]:
         shared, asked_at = self._shared, time.time()
@@ -206,15 +185,3 @@ class Session:
                 "all of a key's producers agree; if not, the key is learned in halves. Set "
                 "partitioner=murmur2_random in librdkafka clients (confluent-kafka, kcat)"
             )
-
-    def _begin_changelog(self, had_input: bool) -> None:
-        if had_input:
-            log.warning(
-                "partition %d: its changelog is empty, so its keys start afresh", self._number
-            )
-        self._mark.lineage = uuid.uuid4().hex
-        self._ledger.put(LINEAGE, self._mark.lineage)
-
-    def _note(self, name: bytes, value: object) -> None:
-        if self._store.get(name) != encode_value(value):
-            self._ledger.put(name, value)

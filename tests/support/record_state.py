@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 from rfsstream.detectors.registry import DETECTORS
 from rfsstream.pipeline.state import FORMAT_VERSION, VERDICT, encode_value
-from rfsstream.worker.progress import PROGRESS, RECIPE, Progress
+from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
 from rfsstream.worker.recovery import LINEAGE
 from rfsstream.worker.store import Mark, PartitionStore
 from tests.support.driver import START, Driver, stream, with_counts
@@ -49,7 +49,7 @@ def record(folder):
     driver.send(*stream(103, ["ranking/parked"], rate=5), *stream(5, ["janossy/young"]))
     points = stream(1, rate=300)[0]["points"]
     driver.send_points(*({"key": "open", "time": START, "x": x, "y": y} for x, y in points))
-    entries = {RECIPE + str(p.layout).encode(): p.recipe for p in driver.rules.policies}
+    entries = {recipe_name(p.layout): p.recipe for p in driver.rules.policies}
     entries |= {LINEAGE: "first", VERDICT + b"some-id": "false-alarm"}
     entries[PROGRESS] = Progress({"rfsstream.events": 1188}, START, 12, 9)
     driver.store.apply({name: encode_value(value) for name, value in entries.items()})

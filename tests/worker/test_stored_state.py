@@ -10,7 +10,7 @@ import pytest
 from rfsstream.pipeline.inspection import describe_key
 from rfsstream.pipeline.rules import Recipe
 from rfsstream.pipeline.state import FORMAT_VERSION, KEY
-from rfsstream.worker.progress import PROGRESS, RECIPE, Progress
+from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
 from rfsstream.worker.store import Mark, PartitionStore
 from tests.support.driver import START, Driver
 from tests.support.record_state import carry_on
@@ -43,7 +43,7 @@ def test_stored_state_carries_on(version, tmp_path):
     assert ledger.get(PROGRESS, Progress).keys == len(keys)
     for key in keys:
         state = ledger.find(key)
-        recipe = ledger.get(RECIPE + str(state.layout).encode(), Recipe)
+        recipe = ledger.get(recipe_name(state.layout), Recipe)
         assert describe_key(key, state, recipe, frames=False)["baseline"]
 
     results = dict(leaves(carry_on(driver, sequel.pop("events"))))
