@@ -1,6 +1,5 @@
 """Reading committed records, a whole response at a time."""
 
-import asyncio
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.structs import TopicPartition
 
 from rfsstream.kafka.batches import Record, read_records, split_batches
-from rfsstream.kafka.link import Link, by_topic, each_partition, raise_for
+from rfsstream.kafka.link import Link, by_topic, each_partition, raise_for, together
 
 _READ_COMMITTED = 1
 # Compressed batches can hold far more than their size says. Reading stops past either limit.
@@ -41,7 +40,7 @@ async def fetch(
         return await link.send(leader, request)
 
     asks = [ask(leader, parts) for leader, parts in link.by_leader(positions).items()]
-    responses = [await asks[0]] if len(asks) == 1 else await asyncio.gather(*asks)
+    responses = [await asks[0]] if len(asks) == 1 else await together(*asks)
     fetched = {}
     for response in responses:
         raise_for(response.error_code)

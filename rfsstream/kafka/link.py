@@ -1,4 +1,4 @@
-"""Requests to Kafka, one at a time and with nothing in the background.
+"""Requests to Kafka, with nothing in the background.
 
 This package is built on aiokafka's protocol layer, not on its client, consumer and producer. They
 cost several microseconds a record, retry for ever out of sight, hide why a connection failed, and
@@ -9,7 +9,7 @@ pinned, and `tests/kafka` holds each assumption against a real broker.
 import asyncio
 import ssl
 import time
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator
 from contextlib import asynccontextmanager
 from typing import Any, Self
 
@@ -89,6 +89,15 @@ def each_partition(topics: Iterable[tuple[str, list[Any]]]) -> Iterator[tuple[To
             yield TopicPartition(topic, partition), rest
 
 
+async def together(*requests: Awaitable[Any]) -> list[Any]:
+    """Their results. The first failure is raised only once all have ended, so none outlives it."""
+    results = await asyncio.gather(*requests, return_exceptions=True)
+    for result in results:
+        if isinstance(result, BaseException):
+            raise result
+    return results
+
+
 class Link:
     """Connections to a cluster. After any error, close it and open another."""
 
@@ -96,6 +105,7 @@ class Link:
         self._config, self._options = config, security_options(config)
         self._given = [(host, port) for host, port, _ in collect_hosts(broker_addresses(config))]
         self._connections: dict[Address, AIOKafkaConnection] = {}
+        self._connecting = asyncio.Lock()
         self._brokers: dict[int | None, Address] = {}  # None stands for the first that answered
         self._leaders: dict[TopicPartition, int] = {}
         self._coordinators: dict[tuple[str, bool], int] = {}
@@ -201,10 +211,11 @@ class Link:
     async def _connection(self, node: int | None) -> AIOKafkaConnection:
         if (address := self._brokers.get(node)) is None:
             raise errors.BrokerNotAvailableError(node)
-        connection = self._connections.get(address)
-        if connection is None or not connection.connected():  # brokers close idle ones
-            connection = self._connections[address] = await self._open(address)
-        return connection
+        async with self._connecting:
+            connection = self._connections.get(address)
+            if connection is None or not connection.connected():  # brokers close idle ones
+                connection = self._connections[address] = await self._open(address)
+            return connection
 
     async def _open(self, address: Address) -> AIOKafkaConnection:
         options = self._options | {"request_timeout_ms": 1000 * REQUEST_TIMEOUT}

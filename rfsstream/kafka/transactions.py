@@ -18,7 +18,14 @@ from aiokafka.protocol.transaction import (
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.structs import TopicPartition
 
-from rfsstream.kafka.link import REQUEST_TIMEOUT, Link, by_topic, each_partition, raise_for
+from rfsstream.kafka.link import (
+    REQUEST_TIMEOUT,
+    Link,
+    by_topic,
+    each_partition,
+    raise_for,
+    together,
+)
 
 # Key, value and headers.
 Outgoing = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
@@ -52,9 +59,22 @@ class TransactionalWriter:
         response = await self._ask_coordinator(request, _own_code)
         self._producer = (response.producer_id, response.producer_epoch)
 
-    async def begin(self, parts: Iterable[TopicPartition]) -> None:
+    async def write(
+        self, outgoing: dict[TopicPartition, Sequence[Outgoing]], offsets: dict[TopicPartition, int]
+    ) -> dict[TopicPartition, int]:
+        """One whole transaction, in three round trips. Returns what `produce` does."""
+        await self.begin(outgoing, bool(offsets))
+        ends, _ = await together(self.produce(outgoing), self.add_offsets(offsets))
+        await self.commit()
+        return dict(ends)
+
+    async def begin(self, parts: Iterable[TopicPartition], with_offsets: bool) -> None:
         request = AddPartitionsToTxnRequest(self._id, *self._producer, by_topic(parts))
-        await self._ask_coordinator(request, _partition_codes)
+        asks = [self._ask_coordinator(request, _partition_codes)]
+        if with_offsets:
+            group = AddOffsetsToTxnRequest(self._id, *self._producer, self._group)
+            asks.append(self._ask_coordinator(group, _own_code))
+        await together(*asks)
 
     async def produce(
         self, outgoing: dict[TopicPartition, Sequence[Outgoing]]
@@ -74,8 +94,8 @@ class TransactionalWriter:
         return ends
 
     async def add_offsets(self, offsets: dict[TopicPartition, int]) -> None:
-        request = AddOffsetsToTxnRequest(self._id, *self._producer, self._group)
-        await self._ask_coordinator(request, _own_code)
+        if not offsets:
+            return
         entries = by_topic((t, (p, offset, "")) for (t, p), offset in offsets.items())
         commit = TxnOffsetCommitRequest(self._id, self._group, *self._producer, entries)
         await self._ask(await self._link.coordinator(self._group), commit, _partition_codes)

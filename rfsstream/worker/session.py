@@ -130,11 +130,7 @@ class Session:
         size = sum(map(len, filter(None, changes.values())))
         self._quota = next_quota(len(checkpoint.timestamps), size)
         with self._shared.pressure.holding(size), self._shared.metrics.checkpoint_seconds.time():
-            await self._writer.begin(outgoing)
-            ends = await self._writer.produce(outgoing)
-            if moved:
-                await self._writer.add_offsets(moved)
-            await self._writer.commit()
+            ends = await self._writer.write(outgoing, moved)
             self._mark = Mark(self._mark.lineage, ends[self._changelog], time.time())
             self._store.apply(changes.items(), self._mark)
         self._committed |= moved

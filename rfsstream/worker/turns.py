@@ -1,8 +1,8 @@
 """Letting only a few partitions be in the middle of a round.
 
-A commit is five requests in a row. If all partitions worked at once, each of those answers would
-wait while the loop scored the others, and an alarm would take two rounds to commit. Waiting before
-the fetch instead costs nothing, since the fetch then takes in all that came meanwhile.
+A commit is three round trips. If all partitions worked at once, each of those answers would wait
+while the loop scored the others, and an alarm would take two rounds to commit. Waiting before the
+fetch instead costs nothing, since the fetch then takes in all that came meanwhile.
 """
 
 import asyncio

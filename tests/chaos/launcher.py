@@ -4,6 +4,7 @@ Writing "STEP SIGNAL" to the file that CHAOS_TRAP names makes the worker send it
 just before it next takes that step. CHAOS_FLAW names one of `FLAWS`.
 """
 
+import asyncio
 import os
 import signal
 from contextlib import suppress
@@ -15,30 +16,42 @@ from rfsstream.worker import store
 from rfsstream.worker.session import Session
 
 
-def spring(step):
-    trap = Path(os.environ["CHAOS_TRAP"])
+def armed(step):
+    """The signal to raise, if the trap is set for this step."""
     with suppress(FileNotFoundError):
-        if (words := trap.read_text().split())[:1] == [step]:
-            trap.unlink()
-            # Raised in this very thread, so that not one more instruction of the step runs.
-            signal.raise_signal(signal.Signals[words[1]])
+        if (words := Path(os.environ["CHAOS_TRAP"]).read_text().split())[:1] == [step]:
+            return signal.Signals[words[1]]
+    return None
 
 
-def set_traps():
-    def before(owner, step):
-        original = getattr(owner, step)
+def spring(step):
+    if number := armed(step):
+        Path(os.environ["CHAOS_TRAP"]).unlink()
+        # Raised in this very thread, so that not one more instruction of the step runs.
+        signal.raise_signal(number)
 
-        def trapped(self, *arguments):
-            # Recovery applies too, but only a checkpoint's changes are a dictionary's items.
-            if step != "apply" or not isinstance(arguments[0], list):
-                spring(step)
-            return original(self, *arguments)
 
-        setattr(owner, step, trapped)
+def trap_writer(step):
+    original = getattr(Writer, step)
 
-    for step in ("begin", "produce", "add_offsets", "commit"):
-        before(Writer, step)
-    before(store.PartitionStore, "apply")
+    async def trapped(self, *arguments):
+        if step == "add_offsets" and armed(step):
+            await asyncio.sleep(0.2)  # for `produce`, which runs beside it, to get ahead
+        spring(step)
+        return await original(self, *arguments)
+
+    setattr(Writer, step, trapped)
+
+
+def trap_store():
+    original = store.PartitionStore.apply
+
+    def trapped(self, changes, mark):
+        if not isinstance(changes, list):  # only recovery's are
+            spring("apply")
+        original(self, changes, mark)
+
+    store.PartitionStore.apply = trapped
 
 
 def no_fencing():
@@ -56,13 +69,17 @@ def no_fencing():
 
 def outputs_before_offsets():
     """Outputs and state are committed first, and the offsets in a second transaction."""
-    original = Writer.add_offsets
 
-    async def add_offsets(self, offsets):
+    async def write(self, outgoing, offsets):
+        await self.begin(outgoing, False)
+        ends = await self.produce(outgoing)
         await self.commit()
-        await original(self, offsets)
+        await self.begin(outgoing, True)
+        await self.add_offsets(offsets)
+        await self.commit()
+        return ends
 
-    Writer.add_offsets = add_offsets
+    Writer.write = write
 
 
 def store_before_commit():
@@ -86,6 +103,8 @@ FLAWS = {flaw.__name__: flaw for flaw in (no_fencing, outputs_before_offsets, st
 
 def prepare():
     store._WRITE_BUFFER_BYTES = 256 << 10  # so that faults meet flushes and compactions
-    set_traps()
+    for step in ("begin", "produce", "add_offsets", "commit"):
+        trap_writer(step)
+    trap_store()
     if flaw := os.environ.get("CHAOS_FLAW"):
         FLAWS[flaw]()

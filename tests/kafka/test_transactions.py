@@ -39,7 +39,7 @@ class Log:
     def steps(self, writer, values, offset):
         records = [(b"key", value, NO_HEADERS) for value in values]
         return [
-            lambda: self.run(writer.begin([self.part])),
+            lambda: self.run(writer.begin([self.part], with_offsets=True)),
             lambda: self.run(writer.produce({self.part: records})),
             lambda: self.run(writer.add_offsets({self.part: offset})),
             lambda: self.run(writer.commit()),

@@ -231,7 +231,8 @@ class RowCodec:
         )
 
     def join(self, state: State, rows: Floats) -> None:
-        for part, columns in zip(state, self._columns, strict=True):
+        parts: tuple[Any, ...] = state
+        for part, columns in zip(parts, self._columns, strict=True):
             rows[:, columns] = np.frombuffer(part, np.float64).reshape(rows[:, columns].shape)
         # No input is known to overflow. If one does, its key warms up again: stored as it is, the
         # row would count as damaged, and one key's data would stop the whole worker.
