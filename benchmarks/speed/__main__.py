@@ -72,7 +72,7 @@ async def measure(names: list[str], effort: Effort, results: Results) -> None:
     if on_kafka := [name for name in ON_KAFKA if name in names]:
         with (
             tempfile.TemporaryDirectory(prefix="rfsstream-speed-") as directory,
-            LocalBroker(Path(directory, "kafka"), properties=_NO_COMPACTION) as broker,
+            LocalBroker(Path(directory, "kafka"), 0, _NO_COMPACTION, optimising=True) as broker,
         ):
             async with connect(Config(broker=broker.address)) as link:
                 rig = Rig(effort.repeats, effort.scale, Path(directory), broker.address, link)

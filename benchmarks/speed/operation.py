@@ -12,7 +12,7 @@ from benchmarks.speed.contenders import Contender, Faust, Worker
 from benchmarks.speed.events import KEYS, Stream, pack
 from benchmarks.speed.figures import Figure, Results, Timing
 from benchmarks.speed.rig import BenchmarkError, Positions, Rig, partitions_of
-from benchmarks.speed.throughput import in_turn, usual_lane
+from benchmarks.speed.throughput import Lane, in_turn, usual_lane
 from rfsstream.config import Config
 from rfsstream.kafka.fetching import fetch
 from rfsstream.pipeline.messages import Alarm
@@ -22,14 +22,17 @@ from rfsstream.stats.arrays import Floats
 
 _TICK_SECONDS = 0.02  # between a steady producer's requests
 _STEADY_TICKS = 400
+# Kafka's transaction code runs too seldom in bursts for Java to compile it. These runs see to that.
+_SETTLING_RUNS = 16
 
 
 async def latency(rig: Rig) -> Results:
     """The events are all normal, so the alarms are the false ones: about one in a hundred."""
     async with Worker(rig) as worker:
         lane = await usual_lane(worker)
-        (full,) = await in_turn(rig, lane)
-        rate = median(timing.events / timing.wall for timing in full) / 2
+        rate = await _half_load(lane)
+        settling = [await _alarm_delays(worker, lane[1], rate) for _ in range(_SETTLING_RUNS)]
+        rate = await _half_load(lane)  # the compiler no longer competes for the cores
         delays, costs, traffic = [], [], []
         for _ in range(rig.repeats):
             before = rig.log_bytes(worker.topics.changelog)
@@ -39,6 +42,7 @@ async def latency(rig: Rig) -> Results:
             traffic.append((rig.log_bytes(worker.topics.changelog) - before) / cost.events)
     limit = 3000 * parse_duration(Config().checkpoint_interval, "checkpoint_interval")
     tails = [float(np.quantile(own, 0.99)) for own in delays]
+    early = [1000 * float(np.quantile(own, 0.99)) for own, _ in settling[: rig.repeats]]
     return Results(
         [Figure("Produce to committed alarm at half load, p99", tails, "ms", at_most=limit)],
         {"Worker, at half load": costs},
@@ -46,9 +50,15 @@ async def latency(rig: Rig) -> Results:
             Figure(
                 "Produce to committed alarm, median", [float(np.median(d)) for d in delays], "ms"
             ),
+            Figure("Produce to committed alarm before the broker settles, p99", early, "ms"),
             Figure("Changelog per event, 1,000 keys at half load", traffic, "bytes"),
         ],
     )
+
+
+async def _half_load(lane: Lane) -> float:
+    (full,) = await in_turn(lane[0].rig, lane)
+    return median(timing.events / timing.wall for timing in full) / 2
 
 
 async def _alarm_delays(worker: Worker, stream: Stream, rate: float) -> tuple[Floats, Timing]:

@@ -21,8 +21,6 @@ _JAVA_OPTIONS = [
     "-Xms128m",
     "-Xmx768m",
     "-XX:+UseSerialGC",
-    # The optimising compiler would take more CPU than it saves in a short life.
-    "-XX:TieredStopAtLevel=1",
     "-XX:+ExitOnOutOfMemoryError",
     "-XX:-UsePerfData",
     "-Djava.net.preferIPv4Stack=true",
@@ -32,6 +30,8 @@ _JAVA_OPTIONS = [
     # This logger writes the line below.
     "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info",
 ]
+# The optimising compiler would take more CPU than it saves in a short life.
+_QUICK_COMPILER_ONLY = "-XX:TieredStopAtLevel=1"
 _STARTED = "Kafka Server started"
 
 _PROPERTIES = {
@@ -66,15 +66,21 @@ class LocalBroker:
 
     Port 0 picks a free port, and keeps it across restarts. `properties` override Kafka's settings,
     except that `listeners`, `advertised.listeners` and `listener.security.protocol.map` are added
-    to the broker's own.
+    to the broker's own. With `optimising`, Java compiles as it does in production: slower for the
+    first minutes under load, and faster after.
     """
 
     def __init__(
-        self, data_dir: Path, port: int = 0, properties: Mapping[str, str] | None = None
+        self,
+        data_dir: Path,
+        port: int = 0,
+        properties: Mapping[str, str] | None = None,
+        optimising: bool = False,
     ) -> None:
         self._data_dir = data_dir.absolute()
         self._port = port
         self._properties = dict(properties or {})
+        self._java_options = _JAVA_OPTIONS + ([] if optimising else [_QUICK_COMPILER_ONLY])
         self._log = self._data_dir / "kafka.log"
         self._lock = FileLock(self._data_dir / "broker.lock", blocking=False, thread_local=False)
         self._process: TetheredProcess | None = None
@@ -131,7 +137,7 @@ class LocalBroker:
 
     def _launch(self) -> None:
         class_path = os.pathsep.join(map(str, kafka_class_path()))
-        java = [str(find_java()), *_JAVA_OPTIONS, "-cp", class_path]
+        java = [str(find_java()), *self._java_options, "-cp", class_path]
         self._claim_port_and_directory()
         config = self._write_config()
         self._log.write_bytes(b"")
