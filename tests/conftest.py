@@ -1,5 +1,6 @@
 """Fixtures for the whole suite. One real Kafka serves a session: give topics unique names."""
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -8,6 +9,11 @@ from tests.support.security import SecureListener
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 @pytest.fixture(scope="session")

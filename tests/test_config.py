@@ -1,10 +1,10 @@
 import json
-from pathlib import Path
 
 import pytest
 
 from rfsstream.config import load_config, make_rules
 from rfsstream.errors import SettingsError
+from tests.support.paths import FIXTURES
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_a_wrong_setting_is_named(rules_from, text, flags, message):
 
 
 def test_a_models_columns_cannot_be_swapped(rules_from, tmp_path):
-    model = json.loads((Path(__file__).parent / "fixtures/models-v1/ranking.json").read_text())
+    model = json.loads((FIXTURES / "models-v1/ranking.json").read_text())
     (tmp_path / "model.json").write_text(json.dumps(model | {"features": ["x", "y"]}))
     assert rules_from('model = "model.json"', features="x,y").default.recipe.name == "ranking"
     with pytest.raises(SettingsError, match="model's order: x,y"):

@@ -16,10 +16,8 @@ from rfsstream.config import Config, make_rules, parse_config
 from rfsstream.local.processes import free_port
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import DeadLetter, EventMessage, Feedback, Score
+from tests.support.paths import MANUAL, ROOT
 from tests.support.tools import require_tool
-
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text_of(page):
@@ -34,7 +32,8 @@ def blocks(page, language):
 
 @pytest.mark.timeout(600)
 def test_the_tutorial(tmp_path):
-    require_tool("kcat"), require_tool("curl")
+    require_tool("kcat")
+    require_tool("curl")
     script = "".join(blocks("docs/tutorial.md", "sh"))
     script = script.replace("9092", str(free_port())).replace("6066", str(free_port()))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -94,7 +93,7 @@ def test_every_setting_and_reason_has_a_row(page, names):
     assert [name for name in names if f"`{name}`" not in first_cells] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
         path = page.parent / target if target else page

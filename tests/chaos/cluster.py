@@ -6,12 +6,12 @@ import shutil
 import subprocess
 import time
 from functools import cache
-from pathlib import Path
 
 from tests.support.forking import ForkedWorker
-from tests.support.workers import Worker, wait_until
+from tests.support.paths import ROOT
+from tests.support.waiting import wait_until
+from tests.support.workers import Worker
 
-ROOT = Path(__file__).parents[2]
 _LAUNCHER = "from tests.chaos.launcher import prepare; prepare()"
 _OWN_MOUNTS = ["unshare", "--map-root-user", "--mount"]  # so that they end with the process
 

@@ -9,7 +9,7 @@ from functools import partial
 
 from rfsstream.local.broker import LocalBroker
 from tests.chaos.cluster import Cluster, TrappedWorker
-from tests.support.workers import wait_until
+from tests.support.waiting import wait_until
 
 STEPS = ("begin", "produce", "add_offsets", "commit", "apply")
 

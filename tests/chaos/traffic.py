@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from confluent_kafka import Producer
 
-from tests.support.topics import QUIET
+from tests.support.topics import client_settings
 
 # Clients that find a restarted broker quickly, so that a pause in output is the worker's own.
-EAGER = {**QUIET, "reconnect.backoff.max.ms": 200, "retry.backoff.max.ms": 200}
+EAGER = {"reconnect.backoff.max.ms": 200, "retry.backoff.max.ms": 200}
 
 KEYS = 240
 _START = 1_700_000_000
@@ -65,7 +65,7 @@ class Feeder:
         self._topic, self._stream, self.path = topic, stream, path
         self._producer = Producer(
             {
-                "bootstrap.servers": broker,
+                **client_settings(broker),
                 "partitioner": "murmur2_random",
                 "enable.idempotence": True,
                 "message.timeout.ms": 0,

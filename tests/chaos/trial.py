@@ -14,8 +14,8 @@ from tests.chaos.faults import FAULTS, Scene
 from tests.chaos.traffic import EAGER, KEYS, Feeder, records
 from tests.chaos.verifier import OUTPUTS, Subscriber, verify
 from tests.support.admin import set_topic_settings
-from tests.support.topics import unique_name
-from tests.support.workers import wait_until
+from tests.support.topics import client_settings, unique_name
+from tests.support.waiting import wait_until
 
 # The last events, which show whether the rebuilt state is right. The rarest key gets about 15.
 _PROBE_EVENTS = 40 * KEYS
@@ -48,9 +48,7 @@ class Trial:
             stack.callback(cluster.kill)
             # It never joins: it asks for the workers' offsets, and for ends past any transaction.
             asker = {"group.id": self._name, "isolation.level": "read_uncommitted", **EAGER}
-            self._group = stack.enter_context(
-                closing(Consumer({"bootstrap.servers": address} | asker))
-            )
+            self._group = stack.enter_context(closing(Consumer(client_settings(address) | asker)))
             cluster.start(cluster.workers)
             # Small segments, so that compaction runs throughout.
             set_topic_settings(address, f"{self._name}-state-changelog", {"segment.bytes": 4 << 20})

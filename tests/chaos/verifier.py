@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from tests.chaos.traffic import EAGER
+from tests.support.topics import client_settings
 
 OUTPUTS = ("scores", "alarms", "dead-letters")
 
@@ -29,7 +30,7 @@ class Subscriber:
         self._outputs = {f"{name}.{output}": output for output in OUTPUTS}
         self._consumer = Consumer(
             {
-                "bootstrap.servers": broker,
+                **client_settings(broker),
                 "group.id": "unused",
                 "enable.auto.commit": False,
                 "isolation.level": "read_committed",

@@ -1,15 +1,9 @@
 import json
 
-import numpy as np
 import pytest
 
 from tests.support.commands import run_program, write_events
 from tests.support.detectors import in_control, poisson_patterns
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 @pytest.fixture

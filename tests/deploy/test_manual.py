@@ -7,9 +7,9 @@ import yaml
 
 from rfsstream.config import Config, make_rules
 from rfsstream.worker.metrics import Metrics
-from tests.support.servers import DEPLOY, ROOT
+from tests.support.paths import DEPLOY, DOCS
 
-MANUAL = (ROOT / "docs" / "metrics.md").read_text()
+PAGE = (DOCS / "metrics.md").read_text()
 METRIC_NAME = r"(?<![\w:])rfsstream_\w+"
 
 
@@ -30,16 +30,16 @@ def served():
 
 
 def test_the_manual_lists_every_metric_with_its_type(served):
-    assert dict(re.findall(rf"^\| `({METRIC_NAME})` \| (\w+) \|", MANUAL, re.MULTILINE)) == served
+    assert dict(re.findall(rf"^\| `({METRIC_NAME})` \| (\w+) \|", PAGE, re.MULTILINE)) == served
 
 
 def test_the_manual_lists_every_recording_rule():
-    listed = re.findall(r"^\| `(job:\S+)` \|", MANUAL, re.MULTILINE)
+    listed = re.findall(r"^\| `(job:\S+)` \|", PAGE, re.MULTILINE)
     assert listed == [rule["record"] for rule in rules("recording.yml")]
 
 
 def test_every_alert_links_to_its_remedy():
-    remedies = re.findall(r"^### (\w+)$", MANUAL, re.MULTILINE)
+    remedies = re.findall(r"^### (\w+)$", PAGE, re.MULTILINE)
     links = {rule["alert"]: rule["annotations"]["runbook_url"] for rule in rules("alerts.yml")}
     assert links == {name: f"docs/metrics.md#{name.lower()}" for name in remedies}
 

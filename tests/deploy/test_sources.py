@@ -14,7 +14,7 @@ import pytest
 import yaml
 
 from deploy.grafana import build
-from tests.support.servers import DEPLOY, ROOT
+from tests.support.paths import DEPLOY, ROOT
 from tests.support.tools import require_tool
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())

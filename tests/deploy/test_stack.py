@@ -21,8 +21,11 @@ from confluent_kafka import Consumer, Producer
 
 from deploy.grafana.build import FOLDER
 from rfsstream.local.processes import LOOPBACK, TetheredProcess, free_port
-from tests.support.servers import DEPLOY, ROOT, alertmanager, get, get_json, prometheus
-from tests.support.waiting import eventually
+from tests.support.http import get, get_json
+from tests.support.paths import DEPLOY, ROOT
+from tests.support.servers import alertmanager, prometheus
+from tests.support.topics import client_settings
+from tests.support.waiting import wait_until
 
 SERVICES = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 PANELS = {
@@ -45,7 +48,7 @@ class Stack:
             "alertmanager:9093": self.alertmanager,
             "/data": str(folder / "data"),
         }
-        self._producer = Producer({"bootstrap.servers": broker, "partitioner": "murmur2_random"})
+        self._producer = Producer({**client_settings(broker), "partitioner": "murmur2_random"})
 
     def localise(self, text):
         for in_compose, here in self._replacements.items():
@@ -137,12 +140,12 @@ def stack(broker, tmp_path_factory):
 
         def ready():
             assert worker.wait(0) is None, "the worker ended"
-            return get(f"http://{stack.worker}/readyz")
+            return get(f"http://{stack.worker}/readyz")[0] == 200
 
-        eventually(ready, timeout=280)  # It may have to compile its kernels.
+        wait_until(ready, timeout=280)  # It may have to compile its kernels.
         start(stack.service("forwarder"))
         start(stack.load())
-        eventually(lambda: any(stack.values("job:rfsstream_alarm_rate:ratio_rate15m")))
+        wait_until(lambda: any(stack.values("job:rfsstream_alarm_rate:ratio_rate15m")))
         yield stack
 
 
@@ -159,13 +162,13 @@ def test_every_dashboard_query_returns_data(stack):
     for title, queries in PANELS.items():
         for query in queries:
             print(f"{title}: {query}")
-            eventually(lambda query=query: stack.values(query), timeout=30)
+            wait_until(lambda query=query: stack.values(query), timeout=30)
     assert len(stack.values(*PANELS["P-values, by tenth"])) == 10
     assert 0 < len(stack.values(*PANELS["Most anomalous keys"])) <= 10
 
 
 def test_every_rule_evaluates_and_dead_letters_reach_alertmanager(stack):
-    (alert,) = eventually(lambda: stack.alerts('alertname="RfsstreamDeadLetters"'))
+    (alert,) = wait_until(lambda: stack.alerts('alertname="RfsstreamDeadLetters"'))
     assert alert["labels"]["reason"] == "ragged_points"
     assert alert["receivers"] == [{"name": "operators"}]
     groups = get_json(f"http://{stack.prometheus}/api/v1/rules")["data"]["groups"]
@@ -185,14 +188,14 @@ def test_an_incident_fires_in_alertmanager_and_then_resolves(stack):
         alerts = stack.alerts('key="door"', f'pipeline="{stack.name}"')
         return [alert for alert in alerts if "400 points" in alert["annotations"]["summary"]]
 
-    (alert,) = eventually(the_surge)
+    (alert,) = wait_until(the_surge)
     assert alert["annotations"]["cause"] == "count"
     send(20, 20, 20)
-    eventually(lambda: not stack.alerts(f'incident="{alert["labels"]["incident"]}"'))
+    wait_until(lambda: not stack.alerts(f'incident="{alert["labels"]["incident"]}"'))
 
 
 def test_the_feeds_flights_are_scored(stack, broker):
-    with closing(Consumer({"bootstrap.servers": broker, "group.id": uuid.uuid4().hex})) as scores:
+    with closing(Consumer({**client_settings(broker), "group.id": uuid.uuid4().hex})) as scores:
         scores.subscribe([f"{stack.name}.scores"])
         keys = set()
 
@@ -201,4 +204,4 @@ def test_the_feeds_flights_are_scored(stack, broker):
             return keys >= {b"EWR", b"JFK", b"LGA"}
 
         with stack.service("feed"):
-            eventually(every_airport_is_scored)
+            wait_until(every_airport_is_scored)

@@ -73,11 +73,7 @@ class Case:
 
 def cases():
     for name in DETECTORS:
-        try:
-            detector = detector_class(name)
-        except (ImportError, AttributeError):
-            yield Case(name, "points")  # fails by itself, and lets the others be collected
-            continue
+        detector = detector_class(name)
         for kind in detector.kinds:
             yield from (Case(name, kind, settings) for settings in [{}, *VARIANTS.get(name, [])])
         if detector.seasonal:

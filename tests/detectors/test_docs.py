@@ -2,7 +2,6 @@
 
 import re
 import sys
-from pathlib import Path
 from types import ModuleType
 
 import numpy as np
@@ -12,8 +11,7 @@ from rfsstream.detectors.registry import DETECTORS, detector_class
 from tests.detectors import test_contract as suite
 from tests.support.commands import run_program, write_events
 from tests.support.detectors import poisson_patterns
-
-DOCS = Path(__file__).parents[2] / "docs"
+from tests.support.paths import DOCS
 
 
 @pytest.fixture

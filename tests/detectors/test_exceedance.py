@@ -22,11 +22,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def rising(rng, steps):
     return (0.05 * np.arange(steps) + rng.normal(size=steps)).reshape(-1, 1)
 

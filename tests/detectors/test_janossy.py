@@ -25,11 +25,6 @@ FORMS = {
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
-@pytest.fixture
 def history(rng):
     return patterns(rng, rng.poisson(10, 300))
 

@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,9 @@ from rfsstream.detectors.registry import build_detector
 from rfsstream.errors import SettingsError
 from tests.support.commands import run_program, write_events
 from tests.support.detectors import observe, poisson_patterns
+from tests.support.paths import FIXTURES
 
-REFERENCE = Path(__file__).parents[1] / "fixtures" / "predictive_check.jsonl"
+REFERENCE = FIXTURES / "predictive_check.jsonl"
 STREAMS = [json.loads(line) for line in REFERENCE.read_text().splitlines()]
 COUNT, LOCATION = range(2)
 PRIOR = {"c": 50.5, "d": 5, "m": [0, 0], "l": 50, "nu": 48, "psi": [[49, 0], [0, 49]]}
@@ -25,11 +25,6 @@ def detector(alpha=0.01, **settings):
 def close(value):
     """The reference's own sums carry rounding: it has 4e-16 where the statistic is 0."""
     return value and pytest.approx(value, rel=1e-6, abs=1e-12 if 1e-17 < value < 1e-15 else 0)
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("stream", STREAMS, ids=lambda stream: stream["name"])

@@ -12,11 +12,6 @@ from tests.support.detectors import fit, observe, poisson_patterns
 KNOWN = {"rate": 10, "mean": [0, 0], "covariance": [[1, 0], [0, 1]]}
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def test_the_statistic_is_the_ranking_function(rng):
     mean, covariance = [1, -2], np.array([[4, 1], [1, 0.5]])
     pattern = rng.multivariate_normal(mean, covariance, 7)

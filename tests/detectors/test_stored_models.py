@@ -4,7 +4,6 @@ import copy
 import json
 import os
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,8 +15,9 @@ from rfsstream.detectors.model_file import decode_model
 from rfsstream.detectors.registry import DETECTORS, build_detector, detector_class
 from rfsstream.errors import SettingsError
 from tests.support.detectors import assert_sound, observe
+from tests.support.paths import FIXTURES
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "models-v1"
+FOLDER = FIXTURES / "models-v1"
 RECORDS = [json.loads(line) for line in (FOLDER / "scores.jsonl").read_text().splitlines()]
 EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 40))
 

@@ -75,7 +75,7 @@ def test_what_is_not_a_time_is_skipped(tmp_path, cell):
     assert times_of(tmp_path, ["2026-01-17", "2026-01-17", cell]) == [DAY, DAY]
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(
     st.lists(st.datetimes(datetime(1900, 1, 1), datetime(2100, 1, 1)), max_size=8),
     st.sampled_from(["America/New_York", "Australia/Lord_Howe", "Asia/Kolkata", "UTC"]),

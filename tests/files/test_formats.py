@@ -184,7 +184,7 @@ def test_the_encoding_can_be_given(tmp_path):
     assert (points[1][0], tally.notes) == ("Łódź", [])
 
 
-@settings(derandomize=True, deadline=None, max_examples=30)
+@settings(max_examples=30)
 @given(
     notes=st.lists(st.text('ab,;" \né', max_size=6), min_size=1, max_size=12),
     delimiter=st.sampled_from(",;\t"),
@@ -205,7 +205,7 @@ def test_block_boundaries_change_nothing(tmp_path_factory, notes, delimiter, end
     assert tally.skips["missing_value"].places == [f"data:{buffer.getvalue().count(chr(10))}"]
 
 
-@settings(derandomize=True, deadline=None, max_examples=80)
+@settings(max_examples=80)
 @given(st.sampled_from(sorted(VARIANTS)), st.floats(0, 1), st.integers(0, 9), st.binary(max_size=4))
 def test_damage_never_ends_in_a_traceback(tmp_path_factory, name, where, removed, inserted):
     content = VARIANTS[name] if isinstance(VARIANTS[name], bytes) else VARIANTS[name].encode()

@@ -21,7 +21,7 @@ EVENTS = [{"key": "a", "time": i, "points": [[i, 1.5]], "site": {"id": 7}} for i
 LINES = [json.dumps(event) for event in EVENTS]
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(
     st.lists(st.tuples(st.integers(-20, 40), st.sampled_from("abc"), st.integers(0, 9)), min_size=1)
 )

@@ -14,8 +14,9 @@ from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka import alertmanager as forwarder
 from rfsstream.local.processes import LOOPBACK, free_port
 from rfsstream.pipeline.messages import Alarm
-from tests.support.servers import alertmanager, get_json
-from tests.support.waiting import eventually
+from tests.support.http import get_json
+from tests.support.servers import alertmanager
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -113,7 +114,7 @@ def test_an_incident_fires_then_resolves(address, tmp_path):
     with alertmanager(address, tmp_path), forwarding(f"http://{address}") as publish:
         publish(alarm("opened", "a", key), alarm("ongoing", "a", key, "location"))
         publish(alarm("opened", "b", key=""))
-        eventually(lambda: firing(address).keys() == {"a", "b"})
+        wait_until(lambda: firing(address).keys() == {"a", "b"})
         alert = firing(address)["a"]
         assert alert["labels"] == {
             "alertname": "RfsstreamIncident",
@@ -125,7 +126,7 @@ def test_an_incident_fires_then_resolves(address, tmp_path):
         assert alert["status"]["state"] == "active"
         assert alert["receivers"] == [{"name": "incidents"}]
         publish(alarm("resolved", "a", key))
-        eventually(lambda: firing(address).keys() == {"b"})
+        wait_until(lambda: firing(address).keys() == {"b"})
 
 
 def test_alerts_outlast_their_lifetime_only_while_they_are_sent(address, tmp_path, monkeypatch):
@@ -133,21 +134,21 @@ def test_alerts_outlast_their_lifetime_only_while_they_are_sent(address, tmp_pat
     monkeypatch.setattr(forwarder, "LIFETIME", timedelta(seconds=1))
     with alertmanager(address, tmp_path):
         with forwarding(f"http://{address}", [alarm("opened", "a")]):
-            eventually(lambda: firing(address))
+            wait_until(lambda: firing(address))
             sleep(1.5)
-            eventually(lambda: firing(address))
-        eventually(lambda: not firing(address))
+            wait_until(lambda: firing(address))
+        wait_until(lambda: not firing(address))
 
 
 def test_an_absent_or_restarted_alertmanager_catches_up(address, tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(forwarder, "RESEND_SECONDS", 0.5)
     with forwarding(f"http://user:hunter2@{address}", [alarm("opened", "a")]) as publish:
-        eventually(lambda: "Cannot send alerts" in caplog.text)
+        wait_until(lambda: "Cannot send alerts" in caplog.text)
         with alertmanager(address, tmp_path):
-            eventually(lambda: firing(address).keys() == {"a"})
+            wait_until(lambda: firing(address).keys() == {"a"})
         publish(alarm("opened", "b"), alarm("opened", "c"), alarm("resolved", "b"))
         with alertmanager(address, tmp_path):
-            eventually(lambda: firing(address).keys() == {"a", "c"})
+            wait_until(lambda: firing(address).keys() == {"a", "c"})
     assert "taking alerts again" in caplog.text
     assert "hunter2" not in caplog.text
 
@@ -162,13 +163,13 @@ def test_a_long_replay_pages_only_for_what_is_still_open():
         yield alarm("resolved", "ended")
 
     with recorder() as (url, received), forwarding(url, history()):
-        eventually(lambda: received)
+        wait_until(lambda: received)
     assert steps(received) == [("open", "firing")]
 
 
 def test_a_brief_incident_still_fires_before_it_resolves():
     with recorder() as (url, received), forwarding(url, [alarm("opened", "a")]) as publish:
-        eventually(lambda: received)
+        wait_until(lambda: received)
         publish(alarm("opened", "b"), alarm("resolved", "b"))
     assert steps(received) == [("a", "firing"), ("b", "firing"), ("b", "recovered")]
 
@@ -190,7 +191,7 @@ def test_a_path_prefix_is_kept(path):
 @pytest.mark.parametrize("status", [301, 404, 503])
 def test_a_refusal_is_logged_once_and_tried_again(status, caplog):
     with recorder(status) as (url, received), forwarding(url, [alarm("opened", "a")]):
-        eventually(lambda: len(received) >= 3)
+        wait_until(lambda: len(received) >= 3)
     assert caplog.text.count(f"HTTP {status}") == 1
 
 

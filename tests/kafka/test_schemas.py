@@ -26,7 +26,8 @@ from rfsstream.kafka.registry import PASSWORD_VARIABLE, USERNAME_VARIABLE
 from rfsstream.kafka.schemas import RegistryUnavailableError, SchemaDecoder
 from tests.support.registry import MockRegistry
 from tests.support.topics import produce, read, unique_name
-from tests.support.workers import Worker, wait_until
+from tests.support.waiting import wait_until
+from tests.support.workers import Worker
 
 
 def record(name, **types):

@@ -8,13 +8,13 @@ import trustme
 
 from rfsstream.kafka import link
 from rfsstream.kafka.security import PASSWORD_VARIABLE
-from tests.support.commands import run_program, write_events
+from tests.support.commands import run_program, spawn_program, write_events
 from tests.support.deployment import DETECTOR
 from tests.support.driver import stream
 from tests.support.forking import ForkedWorker
 from tests.support.security import MECHANISMS
 from tests.support.topics import read, unique_name
-from tests.support.workers import run, wait_until
+from tests.support.waiting import wait_until
 
 WRONG = "not-the-password"
 
@@ -46,8 +46,8 @@ def test_the_worker_and_every_command_sign_in(broker, secure_broker, tmp_path, m
         assert sending.status == 0, sending.err
         read(broker, f"{name}.scores", at_least=60)
         expected = read(broker, f"{name}.alarms", at_least=2)
-        following = run("alarms", "--no-follow", *kafka, env=debug)
-        assert list(map(json.loads, following.stdout.splitlines())) == expected
+        following = spawn_program("alarms", "--no-follow", *kafka, env=debug)
+        assert list(map(json.loads, following.out.splitlines())) == expected
         judging = run_program("feedback", expected[0]["incident"], "true-alarm", *kafka)
         wait_until(lambda: worker.metric("rfsstream_alarm_verdicts_total"), judging.err)
         inspecting = run_program("inspect", "a", *kafka)
@@ -55,7 +55,7 @@ def test_the_worker_and_every_command_sign_in(broker, secure_broker, tmp_path, m
         metrics = worker.get("/metrics")[1]
         worker.stop()
     assert "Authenticated as" in worker.log  # the libraries' logs are on
-    said = [worker.log, metrics, following.stderr, sending.err, judging.err, inspecting.err]
+    said = [worker.log, metrics, following.err, sending.err, judging.err, inspecting.err]
     assert_no_secret("".join(said), secure_broker, secure_broker.password)
 
 

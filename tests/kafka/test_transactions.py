@@ -13,8 +13,8 @@ from rfsstream.kafka.fetching import fetch
 from rfsstream.kafka.link import Link, is_passing
 from rfsstream.kafka.transactions import NO_HEADERS, TransactionalWriter
 from tests.support.admin import create_topic, set_topic_settings
-from tests.support.topics import QUIET, produce, read_records, unique_name
-from tests.support.workers import wait_until
+from tests.support.topics import client_settings, produce, read_records, unique_name
+from tests.support.waiting import wait_until
 
 
 class Log:
@@ -60,8 +60,8 @@ class Log:
         return [(r.offset(), r.value()) for r in read_records(self.broker, self.topic, at_least)]
 
     def producer(self, name):
-        settings = {"bootstrap.servers": self.broker, "transactional.id": self.topic + name}
-        producer = Producer(settings | QUIET)
+        settings = {**client_settings(self.broker), "transactional.id": self.topic + name}
+        producer = Producer(settings)
         producer.init_transactions(60)
         return producer
 

@@ -4,7 +4,6 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 import uuid
 from contextlib import closing, contextmanager
 
@@ -15,20 +14,22 @@ from confluent_kafka.admin import AdminClient, ConfigResource
 
 from rfsstream.errors import RfsstreamError
 from rfsstream.local.broker import LocalBroker
+from tests.support.commands import PROGRAM
 from tests.support.security import MECHANISMS
-from tests.support.waiting import eventually
+from tests.support.topics import client_settings
+from tests.support.waiting import wait_until
 
-COMMAND = [sys.executable, "-m", "rfsstream", "broker"]
+COMMAND = [*PROGRAM, "broker"]
 
 
 def write(address, topic, value, **settings):
-    producer = Producer({"bootstrap.servers": address, **settings})
+    producer = Producer({**client_settings(address), **settings})
     producer.produce(topic, value)
     assert producer.flush(60) == 0
 
 
 def read(address, topic, count):
-    with closing(Consumer({"bootstrap.servers": address, "group.id": "unused"})) as consumer:
+    with closing(Consumer({**client_settings(address), "group.id": "unused"})) as consumer:
         consumer.assign([TopicPartition(topic, 0, OFFSET_BEGINNING)])
         return [record.value() for record in consumer.consume(count, timeout=60)]
 
@@ -70,7 +71,7 @@ def test_the_command_keeps_records_across_sigterm_and_leaves_nothing_after_sigki
     with running_command(data_dir) as (command, address, children):
         assert read(address, "kept", 1) == [b"first"]
         command.kill()
-        eventually(lambda: all(map(ended, children)), timeout=10)
+        wait_until(lambda: all(map(ended, children)), timeout=10)
 
 
 def test_a_crash_is_reported_and_the_broker_restarts_on_its_port(tmp_path):
@@ -109,7 +110,7 @@ def test_a_data_directory_that_cannot_be_made_is_named(tmp_path):
 
 def test_only_committed_transactions_are_read(broker):
     topic = uuid.uuid4().hex
-    producer = Producer({"bootstrap.servers": broker, "transactional.id": topic})
+    producer = Producer({**client_settings(broker), "transactional.id": topic})
     producer.init_transactions(60)
     for value, end in (b"no", producer.abort_transaction), (b"yes", producer.commit_transaction):
         producer.begin_transaction()
@@ -122,7 +123,7 @@ def test_only_committed_transactions_are_read(broker):
 def test_old_records_are_never_deleted(broker):
     topic = ConfigResource("topic", uuid.uuid4().hex)
     write(broker, topic.name, b"")
-    client = AdminClient({"bootstrap.servers": broker})
+    client = AdminClient(client_settings(broker))
     assert client.describe_configs([topic])[topic].result(60)["retention.ms"].value == "-1"
 
 

@@ -3,8 +3,9 @@ from pathlib import Path
 
 from rfsstream.cli.actions import demo
 from rfsstream.errors import RfsstreamError
+from tests.support.commands import PROGRAM, spawn_program
 from tests.support.topics import read, topic_names, unique_name
-from tests.support.workers import PROGRAM, run, wait_until
+from tests.support.waiting import wait_until
 
 
 def processes_with(marker):
@@ -21,11 +22,13 @@ def processes_with(marker):
 
 def test_the_demo_tells_the_same_story_with_and_without_kafka(tmp_path, monkeypatch, capsys):
     marker, report = unique_name(), tmp_path / "demo.html"
-    real = run("demo", "--report", report, env={"DEMO_MARKER": marker, "TMPDIR": str(tmp_path)})
-    assert "No broker" not in real.stderr
-    assert "1,095 windows" in real.stdout
-    assert "the February blizzard: alarms at" in real.stdout
-    assert "Thanksgiving: alarms at" in real.stdout
+    real = spawn_program(
+        "demo", "--report", report, env={"DEMO_MARKER": marker, "TMPDIR": str(tmp_path)}
+    )
+    assert "No broker" not in real.err
+    assert "1,095 windows" in real.out
+    assert "the February blizzard: alarms at" in real.out
+    assert "Thanksgiving: alarms at" in real.out
     assert processes_with(marker) == []
     assert list(tmp_path.iterdir()) == [report]
 
@@ -37,7 +40,7 @@ def test_the_demo_tells_the_same_story_with_and_without_kafka(tmp_path, monkeypa
     demo.tour(report, keep=False)
     alone = capsys.readouterr()
     assert "there is no Java" in alone.err
-    assert sorted(alone.out.splitlines()) == sorted(real.stdout.splitlines())
+    assert sorted(alone.out.splitlines()) == sorted(real.out.splitlines())
 
 
 def test_the_feed_keeps_sending(broker):

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from rfsstream.local.processes import TetheredProcess
-from tests.support.waiting import eventually
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +28,7 @@ def test_a_child_outlives_the_thread_that_started_it():
 def test_a_child_that_ignores_sigterm_is_killed(tmp_path):
     script = "trap '' TERM; touch deaf; exec sleep 60"
     child = TetheredProcess(["sh", "-c", script], cwd=tmp_path)
-    eventually((tmp_path / "deaf").exists)
+    wait_until((tmp_path / "deaf").exists)
     child.stop(patience=0.1)
     assert child.wait() == -SIGKILL
 

@@ -19,7 +19,7 @@ from rfsstream.worker.checkpoint import Checkpoint, Origin
 from schemas.generate import documents, render
 from tests.support.commands import run_program, write_events
 from tests.support.detectors import poisson_patterns
-from tests.support.servers import ROOT
+from tests.support.paths import MANUAL, ROOT
 
 FOLDER = ROOT / "schemas"
 
@@ -128,10 +128,9 @@ def test_the_config_schema_agrees_with_the_program(text, is_good):
 
 
 def manuals_configs():
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     return [
         pytest.param(example, id=page.name)
-        for page in pages
+        for page in MANUAL
         for example in re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
     ]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -49,7 +49,6 @@ def test_a_counts_residual_is_near_its_mid_p_value(mean, variance, tail):
     assert count_to_normal(count, mean, variance) == pytest.approx(exact, abs=0.15)
 
 
-@settings(derandomize=True, deadline=None)
 @given(st.floats(-2, 12), st.floats(-1, 3), st.floats(2, 12), st.sampled_from([-1, 1]))
 def test_normal_to_count_inverts_count_to_normal(log_mean, log_ratio, size, sign):
     mean, variance, z = 10**log_mean, 10 ** (log_mean + log_ratio), sign * size

@@ -49,7 +49,7 @@ def test_ranges_at_high_rates_match_scipy():
     assert list(map(count_range, means * rates, rates, alphas)) == list(expected)
 
 
-@settings(derandomize=True, deadline=None, max_examples=500)
+@settings(max_examples=500)
 @given(st.integers(0, 10**15), st.floats(-200, 20), st.floats(-9, 15))
 def test_any_posterior_gives_a_finite_answer(n, log_c, log_d):
     assert -math.inf < log_count_p_value(float(n), 10**log_c, 10**log_d) <= 0

@@ -106,7 +106,7 @@ def test_mixture_and_kernel_scores_agree_with_scipy():
     assert kernel_scores(points, means, 0.7) == pytest.approx(-np.log(kernels))
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(max_examples=40)
 @given(st.lists(st.integers(0, 10**6), min_size=2, max_size=30).filter(any), st.floats(0.01, 1))
 def test_a_smoothed_histogram_is_a_law_that_allows_what_was_seen(counts, share):
     edges, masses = smoothed_histogram(np.array(counts, dtype=float), share)

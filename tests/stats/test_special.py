@@ -66,7 +66,7 @@ def test_the_ends_of_each_range():
     assert special.log_add(-np.inf, -np.inf) == -np.inf
 
 
-@settings(derandomize=True, deadline=None, max_examples=300)
+@settings(max_examples=300)
 @given(st.floats(-6, 15), st.floats(-6, 15), st.floats(-200, 200))
 def test_two_tails_make_one(log_a, log_b, log_odds):
     a, b, odds = 10**log_a, 10**log_b, 10**log_odds

@@ -32,7 +32,7 @@ def test_empirical_limits_are_the_sample_quantiles():
     assert Survival.empirical(sample).limit(0.01) == pytest.approx(np.quantile(sample, 0.99))
 
 
-@settings(derandomize=True, deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(st.lists(st.integers(-50, 50).map(lambda k: k**3 / 7), min_size=10, max_size=40))
 def test_any_sample_gives_a_falling_table_that_limit_inverts(sample):
     table = Survival.predictive(np.array(sample), 5)

@@ -2,12 +2,12 @@
 
 from confluent_kafka import TopicPartition, admin
 
-from tests.support.topics import QUIET
-from tests.support.waiting import eventually
+from tests.support.topics import client_settings
+from tests.support.waiting import wait_until
 
 
 def _client(broker):
-    return admin.AdminClient({"bootstrap.servers": broker, **QUIET})
+    return admin.AdminClient(client_settings(broker))
 
 
 def _wait_for_partitions(client, topic, count):
@@ -15,7 +15,7 @@ def _wait_for_partitions(client, topic, count):
         found = client.list_topics(timeout=30).topics.get(topic)
         return count == sum(p.leader >= 0 for p in (found.partitions.values() if found else ()))
 
-    eventually(has_them)
+    wait_until(has_them)
 
 
 def create_topic(broker, topic, partitions=1, settings=None):

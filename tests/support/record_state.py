@@ -16,6 +16,7 @@ from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
 from rfsstream.worker.recovery import LINEAGE
 from rfsstream.worker.store import Mark, PartitionStore
 from tests.support.driver import START, Driver, stream, with_counts
+from tests.support.paths import FIXTURES
 
 SETTINGS = {
     "detector": "calibrated",
@@ -69,4 +70,4 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    record(Path(__file__).parents[1] / "fixtures" / f"state-v{FORMAT_VERSION}")
+    record(FIXTURES / f"state-v{FORMAT_VERSION}")

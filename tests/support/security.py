@@ -9,7 +9,8 @@ from confluent_kafka import admin
 from cryptography.hazmat.primitives import serialization
 
 from rfsstream.local.processes import LOOPBACK, free_port
-from tests.support.waiting import eventually
+from tests.support.topics import client_settings
+from tests.support.waiting import wait_until
 
 MECHANISMS = ["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
@@ -51,7 +52,7 @@ class SecureListener:
         }
 
     def add_scram_user(self, plaintext_address: str) -> None:
-        client = admin.AdminClient({"bootstrap.servers": plaintext_address})
+        client = admin.AdminClient(client_settings(plaintext_address))
         for mechanism in admin.ScramMechanism.SCRAM_SHA_256, admin.ScramMechanism.SCRAM_SHA_512:
             change = admin.UserScramCredentialUpsertion(
                 self.username, admin.ScramCredentialInfo(mechanism, 4096), self.password.encode()
@@ -62,4 +63,4 @@ class SecureListener:
             found = client.describe_user_scram_credentials([self.username])[self.username]
             return not found.exception(60) and len(found.result().scram_credential_infos) == 2
 
-        eventually(broker_knows_both)
+        wait_until(broker_knows_both)

@@ -1,25 +1,12 @@
 """Real Prometheus and Alertmanager processes on loopback."""
 
-import json
 from contextlib import contextmanager
-from pathlib import Path
-from urllib.request import urlopen
 
 from rfsstream.local.processes import TetheredProcess
+from tests.support.http import get
+from tests.support.paths import DEPLOY
 from tests.support.tools import require_tool
-from tests.support.waiting import eventually
-
-ROOT = Path(__file__).parents[2]
-DEPLOY = ROOT / "deploy"
-
-
-def get(url):
-    with urlopen(url, timeout=30) as response:
-        return response.read()
-
-
-def get_json(url):
-    return json.loads(get(url))
+from tests.support.waiting import wait_until
 
 
 @contextmanager
@@ -28,10 +15,10 @@ def _serving(program, address, *flags):
 
     def ready():
         assert process.wait(0) is None, f"{program} ended"
-        return get(f"http://{address}/-/ready")
+        return get(f"http://{address}/-/ready")[0] == 200
 
     try:
-        eventually(ready)
+        wait_until(ready)
         yield
     finally:
         process.kill()

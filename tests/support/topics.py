@@ -6,7 +6,10 @@ import uuid
 
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 
-QUIET = {"enable.metrics.push": False, "log_level": 0}
+
+def client_settings(broker):
+    """For every client: quiet, and with its telemetry off."""
+    return {"bootstrap.servers": broker, "enable.metrics.push": False, "log_level": 0}
 
 
 def unique_name():
@@ -21,7 +24,7 @@ def produce(broker, topic, records, headers=None, **settings):
         failures.append(error)
 
     settings = {"partitioner": "murmur2_random", "enable.idempotence": True} | settings
-    producer = Producer({"bootstrap.servers": broker, **QUIET, **settings})
+    producer = Producer({**client_settings(broker), **settings})
     for key, value, *partition in records:
         data = json.dumps(value) if isinstance(value, dict) else value
         while len(producer) > 50_000:
@@ -39,13 +42,12 @@ def read_records(broker, topic, at_least=0, timeout=120, **settings):
     """Every committed record, once there are `at_least` and each partition's end is reached."""
     consumer = Consumer(
         {
-            "bootstrap.servers": broker,
+            **client_settings(broker),
             "group.id": "unused",
             "enable.auto.commit": False,
             "isolation.level": "read_committed",
             "enable.partition.eof": True,
             "fetch.wait.max.ms": 20,
-            **QUIET,
             **settings,
         }
     )
@@ -82,4 +84,4 @@ def by_key(messages):
 
 
 def topic_names(broker):
-    return set(Producer({"bootstrap.servers": broker, **QUIET}).list_topics(timeout=30).topics)
+    return set(Producer(client_settings(broker)).list_topics(timeout=30).topics)

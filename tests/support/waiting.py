@@ -1,20 +1,12 @@
 """Waiting for other processes, without fixed sleeps."""
 
 import time
-from collections.abc import Callable
-from typing import TypeVar
-
-T = TypeVar("T")
 
 
-def eventually(condition: Callable[[], T], timeout: float = 90) -> T:
-    """The condition's first true value. An OSError counts as false: a server may be starting."""
+def wait_until(condition, what="", timeout=120):
+    """Return the condition's first true value. `what` may be a function, for a late message."""
     deadline = time.monotonic() + timeout
-    while True:
-        try:
-            if last := condition():
-                return last
-        except OSError as error:
-            last = error
-        assert time.monotonic() < deadline, f"{condition.__name__} gave {last!r} for {timeout} s"
-        time.sleep(0.1)
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out: {what() if callable(what) else what}"
+        time.sleep(0.05)
+    return result

@@ -1,48 +1,15 @@
-"""Running the program, and its workers, as a user would."""
+"""Running a worker as a user would."""
 
-import json
 import os
 import signal
 import subprocess
-import sys
-import time
-import urllib.error
-import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from rfsstream.local.processes import free_port
-
-PROGRAM = [sys.executable, "-m", "rfsstream"]
-_LOCAL = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-
-def run(*arguments, input=None, env=None, status=0, timeout=240):
-    """Run `rfsstream ARGUMENTS`, and check its exit status."""
-    done = subprocess.run(
-        [*PROGRAM, *map(str, arguments)],
-        input=input,
-        env=os.environ | (env or {}),
-        capture_output=True,
-        text=True,
-        timeout=timeout,
-        check=False,
-    )
-    assert done.returncode == status, done.stderr
-    return done
-
-
-def json_lines(text):
-    return [json.loads(line) for line in text.splitlines()]
-
-
-def wait_until(condition, what, timeout=120):
-    """Return the condition's first true value. `what` may be a function, for a late message."""
-    deadline = time.monotonic() + timeout
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"timed out: {what() if callable(what) else what}"
-        time.sleep(0.05)
-    return result
+from tests.support.commands import PROGRAM
+from tests.support.http import get
+from tests.support.waiting import wait_until
 
 
 class Worker:
@@ -100,14 +67,7 @@ class Worker:
         return self._log.read_text()
 
     def get(self, path):
-        """The status and the body; status 0 if nothing answers."""
-        try:
-            with _LOCAL.open(f"http://{self.address}{path}", timeout=5) as response:
-                return response.status, response.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
-        except OSError:
-            return 0, ""
+        return get(f"http://{self.address}{path}", timeout=5)
 
     def metric(self, name, **labels):
         """The sum of the samples that have these labels, or None if there are none."""

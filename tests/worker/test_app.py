@@ -6,8 +6,8 @@ from signal import SIGUSR1
 import pytest
 from confluent_kafka import admin
 
-from tests.support.topics import QUIET, topic_names
-from tests.support.workers import wait_until
+from tests.support.topics import client_settings, topic_names
+from tests.support.waiting import wait_until
 
 OPENINGS = "rfsstream_recovery_duration_seconds_count"
 # SIGUSR1 blocks the loop for good, as a detector that hangs would.
@@ -33,7 +33,7 @@ def assignments(worker):
 
 def members(deployment):
     """Each member's topics and partitions, as the broker has them."""
-    client = admin.AdminClient({"bootstrap.servers": deployment.broker, **QUIET})
+    client = admin.AdminClient(client_settings(deployment.broker))
     group = client.describe_consumer_groups([deployment.name])[deployment.name].result(60)
     return [{(p.topic, p.partition) for p in m.assignment.topic_partitions} for m in group.members]
 

@@ -8,15 +8,17 @@ import numpy as np
 import pytest
 
 from rfsstream.detectors.registry import DETECTORS
+from tests.support.commands import json_lines, spawn_program
 from tests.support.driver import stream, with_counts
 from tests.support.topics import by_key, produce, produce_events, read, unique_name
-from tests.support.workers import Worker, json_lines, run, wait_until
+from tests.support.waiting import wait_until
+from tests.support.workers import Worker
 
 
 def backtest(tmp_path, events, *flags):
     path, alarms = tmp_path / "events.jsonl", tmp_path / "alarms.jsonl"
     path.write_text("".join(json.dumps(event) + "\n" for event in events))
-    scores = json_lines(run("score", path, "--alarms", alarms, *flags).stdout)
+    scores = spawn_program("score", path, "--alarms", alarms, *flags).json_lines()
     assert len(scores) == len(events)
     return by_key(scores), by_key(json_lines(alarms.read_text()))
 
@@ -56,13 +58,13 @@ def test_metrics_and_commands_agree_with_the_topics(broker, tmp_path):
     with Worker(broker, name, tmp_path, "--partitions=2", "--log-format=json") as worker:
         assert worker.metric("rfsstream_events_total") == 0
         assert worker.metric("rfsstream_dead_letters_total", reason="not_json") == 0
-        run("send", tmp_path / "events.jsonl", *kafka)
+        spawn_program("send", tmp_path / "events.jsonl", *kafka)
         scores, alarms = outputs(broker, name, len(events))
         assert (scores, alarms) == expected
-        assert by_key(json_lines(run("alarms", "--no-follow", *kafka).stdout)) == alarms
+        assert by_key(spawn_program("alarms", "--no-follow", *kafka).json_lines()) == alarms
 
         first, second = alarms[0]["incident"], alarms[-1]["incident"]
-        run("feedback", first, "false-alarm", *kafka)
+        spawn_program("feedback", first, "false-alarm", *kafka)
         again = {"id": first, "verdict": "false-alarm"}
         verdicts = [(first, again), (first, "?"), (second, {"id": second, "verdict": "true-alarm"})]
         produce(broker, f"{name}.feedback", verdicts)
@@ -91,10 +93,10 @@ def test_metrics_and_commands_agree_with_the_topics(broker, tmp_path):
         wait_until(lambda: worker.metric("rfsstream_consumer_lag_records") == 0, "no lag")
     assert "ready" in [line["message"] for line in json_lines(worker.log)]
 
-    state = json.loads(run("inspect", "c", *kafka).stdout)
+    state = json.loads(spawn_program("inspect", "c", *kafka).out)
     assert state["incident"]["id"] == alarms[-1]["incident"]
     assert (state["detector"], state["dimension"]) == ("calibrated", 2)
-    assert "has no state" in run("inspect", "d", *kafka, status=1).stderr
+    assert "has no state" in spawn_program("inspect", "d", *kafka, status=1).err
 
 
 @pytest.mark.timeout(600)

@@ -12,9 +12,11 @@ from rfsstream.files.layout import Layout
 from rfsstream.files.reading import read_points
 from rfsstream.files.tally import Tally
 from rfsstream.local.flights import SETTINGS, flights_path
+from tests.support.commands import spawn_program
 from tests.support.driver import Driver, stream
 from tests.support.topics import by_key, produce, produce_events, read, read_records, unique_name
-from tests.support.workers import Worker, json_lines, run, wait_until
+from tests.support.waiting import wait_until
+from tests.support.workers import Worker
 
 BAD = {
     "null_value": None,
@@ -92,7 +94,7 @@ def test_records_without_a_kafka_key_are_rekeyed_once(broker, tmp_path):
 
 def test_the_flights_as_disordered_points_score_as_the_file_does(broker, tmp_path):
     flags = [f"--{name}={value}" for name, value in SETTINGS.items()] + ["--time=time_hour"]
-    expected = json_lines(run("score", flights_path(), "--key=origin", *flags).stdout)
+    expected = spawn_program("score", flights_path(), "--key=origin", *flags).json_lines()
     features = tuple(SETTINGS["features"].split(","))
     layout = Layout(("time_hour",), features, key="origin", window="1d")
     flights = list(read_points([flights_path()], layout, Tally()))
@@ -116,7 +118,9 @@ def test_the_flights_as_disordered_points_score_as_the_file_does(broker, tmp_pat
             "time_hour,origin,dep_delay,arr_delay\n2013-06-01,JFK,1,2\n"
         )
         kafka = ["--broker", broker, "--name", name]
-        run("send", late, "--points", "--key=origin", "--time=time_hour", flags[0], *kafka)
+        spawn_program(
+            "send", late, "--points", "--key=origin", "--time=time_hour", flags[0], *kafka
+        )
         assert [letter["reason"] for letter in read(broker, f"{name}.dead-letters", 1)] == ["late"]
 
 

@@ -10,12 +10,13 @@ import psutil
 import pytest
 
 from rfsstream.local.broker import LocalBroker
+from rfsstream.local.processes import free_port
 from rfsstream.pipeline.state import FORMAT_VERSION
 from tests.chaos.cluster import TrappedWorker
 from tests.support.admin import add_partitions, create_topic, set_topic_settings
 from tests.support.deployment import Deployment
 from tests.support.topics import produce, read, read_records
-from tests.support.workers import free_port, wait_until
+from tests.support.waiting import wait_until
 
 
 def last_words(worker):

@@ -19,7 +19,7 @@ from rfsstream.worker.progress import Progress, starting_positions
 from rfsstream.worker.recovery import LINEAGE, recover
 from rfsstream.worker.store import DamagedStoreError, Mark, PartitionStore
 from tests.support.admin import create_topic, delete_records
-from tests.support.topics import QUIET, produce, unique_name
+from tests.support.topics import client_settings, produce, unique_name
 
 PART = TopicPartition("events", 0)
 LOG = [(LINEAGE, encode_value("ours")), ("a", "1"), ("b", "2"), ("b", None), ("c", "3")]
@@ -82,7 +82,7 @@ def test_a_changelog_that_lost_records_is_refused(broker, store, deleted):
 def test_a_transaction_that_the_fence_did_not_end_is_reported(broker, store, monkeypatch):
     monkeypatch.setattr("rfsstream.worker.recovery._SETTLING_SECONDS", 0.2)
     topic = changelog(broker, LOG)
-    producer = Producer({"bootstrap.servers": broker, "transactional.id": topic, **QUIET})
+    producer = Producer({**client_settings(broker), "transactional.id": topic})
     producer.init_transactions(60)
     producer.begin_transaction()
     producer.produce(topic, "4", "d")

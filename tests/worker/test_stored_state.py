@@ -3,7 +3,6 @@
 import gzip
 import json
 import tarfile
-from pathlib import Path
 
 import pytest
 
@@ -13,6 +12,7 @@ from rfsstream.pipeline.state import FORMAT_VERSION, KEY
 from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
 from rfsstream.worker.store import Mark, PartitionStore
 from tests.support.driver import START, Driver
+from tests.support.paths import FIXTURES
 from tests.support.record_state import carry_on
 
 
@@ -26,7 +26,7 @@ def leaves(value, path=""):
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_state_carries_on(version, tmp_path):
-    folder = Path(__file__).parents[1] / "fixtures" / f"state-v{version}"
+    folder = FIXTURES / f"state-v{version}"
     sequel = json.loads(gzip.decompress((folder / "sequel.json.gz").read_bytes()))
     with tarfile.open(folder / "rocksdb.tar.xz") as tar:
         for member in tar:

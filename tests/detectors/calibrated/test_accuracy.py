@@ -15,11 +15,6 @@ from benchmarks.accuracy.simulated import (
 from benchmarks.accuracy.streams import Streams, observe, p_values
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def sampling_error(rate, windows):
     """Two standard errors of a measured rate."""
     return 2 * np.sqrt(rate / windows)

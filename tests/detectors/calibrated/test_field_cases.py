@@ -1,7 +1,5 @@
 """Small inputs on which detectors have failed their users."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -21,6 +19,7 @@ from rfsstream.detectors.contract import (
 from rfsstream.detectors.registry import build_detector
 from rfsstream.errors import SettingsError, StateError
 from tests.support.detectors import assert_sound, observe, poisson_patterns
+from tests.support.paths import FIXTURES
 
 EMPTY = np.empty((0, 2))
 
@@ -283,7 +282,7 @@ def test_damaged_state_is_refused_or_survived(rng, season):
 
 def test_state_stored_in_the_first_format_is_still_understood():
     """The fixture is 200 windows of Poisson(10) points about (100, 100), with σ 5."""
-    state = (Path(__file__).parent / "state-v1.bin").read_bytes()
+    state = (FIXTURES / "calibrated-v1" / "state.bin").read_bytes()
     detector = build_detector("calibrated")
     assert detector.layout() == "v1"
     assert detector.describe(state, "points", 2)["feature_means"] == pytest.approx(

@@ -1,0 +1,7 @@
+"""Places in the checkout."""
+
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+DEPLOY, DOCS, FIXTURES = ROOT / "deploy", ROOT / "docs", ROOT / "tests" / "fixtures"
+MANUAL = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
