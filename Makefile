@@ -2,20 +2,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test chaos bench accuracy
+.PHONY: demo test lint kernels system-tools chaos bench accuracy
 
 demo: .venv/installed-demo
 	$(BIN)/rfsstream demo
 
-# The kernels are compiled first, so that no test spends its time limit on that.
 test: .venv/installed-dev
-	.ci/install-system-tools
+	$(MAKE) --no-print-directory --jobs 3 lint kernels system-tools
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Compiled first, so that no test spends its time limit on that.
+kernels: .venv/installed-dev
 	$(BIN)/rfsstream compile
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+system-tools:
+	.ci/install-system-tools
 
 chaos: .venv/installed-dev
 	$(BIN)/python -m tests.chaos $(ARGS)

@@ -35,8 +35,6 @@ _QUICK_COMPILER_ONLY = "-XX:TieredStopAtLevel=1"
 _STARTED = "Kafka Server started"
 
 _PROPERTIES = {
-    "process.roles": "broker,controller",
-    "node.id": "1",
     "controller.listener.names": "CONTROLLER",
     "inter.broker.listener.name": "PLAINTEXT",
     # One node, and small internal topics.
@@ -67,7 +65,8 @@ class LocalBroker:
     Port 0 picks a free port, and keeps it across restarts. `properties` override Kafka's settings,
     except that `listeners`, `advertised.listeners` and `listener.security.protocol.map` are added
     to the broker's own. With `optimising`, Java compiles as it does in production: slower for the
-    first minutes under load, and faster after.
+    first minutes under load, and faster after. With `joining`, this is one more broker in that
+    running one's cluster.
     """
 
     def __init__(
@@ -76,6 +75,7 @@ class LocalBroker:
         port: int = 0,
         properties: Mapping[str, str] | None = None,
         optimising: bool = False,
+        joining: Self | None = None,
     ) -> None:
         self._data_dir = data_dir.absolute()
         self._port = port
@@ -84,6 +84,9 @@ class LocalBroker:
         self._log = self._data_dir / "kafka.log"
         self._lock = FileLock(self._data_dir / "broker.lock", blocking=False, thread_local=False)
         self._process: TetheredProcess | None = None
+        self._first: LocalBroker = joining or self  # it is the cluster's controller too
+        self._cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        self._controller = ""
 
     @property
     def address(self) -> str:
@@ -142,7 +145,7 @@ class LocalBroker:
         config = self._write_config()
         self._log.write_bytes(b"")
         if not (self._data_dir / "topics" / "meta.properties").exists():
-            cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+            cluster = self._first._cluster_id
             tool = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster}", "-c", config]
             if self._run([*java, *tool]).wait(START_TIMEOUT_SECONDS) != 0:
                 raise self._failure("Kafka could not format its data directory")
@@ -165,18 +168,25 @@ class LocalBroker:
             ) from None
 
     def _write_config(self) -> str:
-        while (controller_port := free_port()) == self._port:
-            pass
-        controller = f"{LOOPBACK}:{controller_port}"
+        listeners = f"PLAINTEXT://{self.address}"
+        if self._first is self:
+            while (controller_port := free_port()) == self._port:
+                pass
+            self._controller = f"{LOOPBACK}:{controller_port}"
+            listeners += f",CONTROLLER://{self._controller}"
+            role = {"process.roles": "broker,controller", "node.id": "1"}
+        else:
+            role = {"process.roles": "broker", "node.id": str(self._port)}
         properties = {
             **_PROPERTIES,
-            "controller.quorum.voters": f"1@{controller}",
+            **role,
+            "controller.quorum.voters": f"1@{self._first._controller}",
             # Relative to Java's working directory: Kafka would split a full path at its commas.
             "log.dirs": "topics",
             **self._properties,
         }
         for name, own in {
-            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{controller}",
+            "listeners": listeners,
             "advertised.listeners": f"PLAINTEXT://{self.address}",
             "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT",
         }.items():

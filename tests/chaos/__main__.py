@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from rfsstream.local.broker import LocalBroker
+from tests.chaos.brokers import running_brokers
 from tests.chaos.faults import FAULTS, schedule
 from tests.chaos.trial import Trial
 
@@ -23,6 +23,7 @@ def main(
     events: Annotated[int, typer.Option(help="At least this many in each run.")] = 500_000,
     faults: Annotated[int, typer.Option(min=1, help="In each run.")] = len(FAULTS),
     workers: Annotated[int, typer.Option(min=1, max=8)] = 3,
+    brokers: Annotated[int, typer.Option(min=1, max=5, help="One, or at least three.")] = 1,
     detector: str = "calibrated",
     outage: Annotated[float, typer.Option(help="Seconds for which the broker is away.")] = 60,
     only: Annotated[list[str] | None, typer.Option(help="These faults, in this order.")] = None,
@@ -35,7 +36,7 @@ def main(
         names = only or schedule(seed, faults)
         rate = events / (_SECONDS_PER_FAULT * len(names))
         trial = Trial(seed, names, events, rate, workers, detector=detector, outage=outage)
-        failed += not _run(trial)
+        failed += not _run(trial, brokers)
         for name, pause in trial.pauses:
             pauses[name].append(pause)
     say("\n| fault | runs | median pause, s | longest pause, s |\n|---|---|---|---|")
@@ -46,11 +47,11 @@ def main(
     raise typer.Exit(1 if failed else 0)
 
 
-def _run(trial):
+def _run(trial, broker_count):
     directory = Path(tempfile.mkdtemp(prefix="rfsstream-chaos-"))
     say(f"seed {trial.seed}: logs and data are in {directory}, and stay there if it fails")
-    with LocalBroker(directory / "kafka") as broker:
-        verdict = trial.run(broker.address, directory, broker, say)
+    with running_brokers(directory, broker_count) as brokers:
+        verdict = trial.run(brokers[0].address, directory, brokers, say)
     outputs = ", ".join(f"{count:,} {output}" for output, count in verdict.expected.items())
     say(
         f"seed {trial.seed}: {trial.sent:,} events, {len(trial.faults)} faults, {outputs}: "

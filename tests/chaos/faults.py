@@ -4,6 +4,7 @@ import random
 import shutil
 import signal
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,9 +19,14 @@ STEPS = ("begin", "produce", "add_offsets", "commit", "apply")
 class Scene:
     cluster: Cluster
     victim: TrappedWorker
-    broker: LocalBroker | None
+    brokers: list[LocalBroker]
     outage: float  # how long a broker that is away stays so
     rng: random.Random
+    wait_for_output: Callable[[], None]
+
+    @property
+    def broker(self):
+        return self.brokers[-1]
 
 
 def kill(scene):
@@ -100,10 +106,13 @@ def take_broker_away(scene):
     scene.broker.kill()
     back = time.monotonic() + scene.outage
     workers = scene.cluster.workers
-    wait_until(lambda: all(w.get("/readyz")[0] == 503 for w in workers), "a worker is still ready")
+    if len(scene.brokers) > 1:
+        scene.wait_for_output()  # from every partition, through the other brokers
+    else:
+        wait_until(lambda: all(w.get("/readyz")[0] == 503 for w in workers), "one is still ready")
     while time.monotonic() < back:
-        probes = {(w.get("/healthz")[0], w.get("/readyz")[0]) for w in workers}
-        assert probes == {(200, 503)}, probes
+        assert all(worker.get("/healthz")[0] == 200 for worker in workers)
+        assert len(scene.brokers) > 1 or all(w.get("/readyz")[0] == 503 for w in workers)
         time.sleep(0.5)
     scene.broker.start()
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rfsstream.local.broker import LocalBroker
+from tests.chaos.brokers import running_brokers
 from tests.chaos.faults import FAULTS, schedule
 from tests.chaos.trial import Trial
 from tests.chaos.verifier import Verdict
@@ -14,11 +14,20 @@ SMALL = {"rate": 300, "partitions": 2, "detector": "predictive-check"}
 def test_a_short_run_loses_and_repeats_nothing(tmp_path):
     faults = ["kill before commit", "pause before add_offsets", "broker kill", "kill before apply"]
     trial = Trial(1, faults, rate=300, workers=2, partitions=4)
-    with LocalBroker(tmp_path / "kafka") as broker:
-        verdict = trial.run(broker.address, tmp_path, broker)
+    with running_brokers(tmp_path, 1) as brokers:
+        verdict = trial.run(brokers[0].address, tmp_path, brokers)
     assert verdict.is_clean, verdict
     assert min(verdict.expected.values()) > 20
     assert [name for name, pause in trial.pauses if pause > 0] == faults
+
+
+@pytest.mark.timeout(600)
+def test_scoring_goes_on_while_one_of_three_brokers_is_away(tmp_path):
+    trial = Trial(1, ["broker away"], workers=1, outage=0, **SMALL | {"partitions": 3})
+    with running_brokers(tmp_path, 3) as brokers:
+        verdict = trial.run(brokers[0].address, tmp_path, brokers)
+    assert verdict.is_clean, verdict
+    assert min(verdict.expected.values()) > 10
 
 
 @pytest.mark.timeout(600)

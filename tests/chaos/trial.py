@@ -6,8 +6,9 @@ import shutil
 import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from functools import partial
 
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from tests.chaos.cluster import Cluster
 from tests.chaos.faults import FAULTS, Scene
@@ -35,8 +36,8 @@ class Trial:
     sent: int = 0
     pauses: list[tuple[str, float]] = field(default_factory=list)  # each fault's longest
 
-    def run(self, address, directory, broker=None, say=print):
-        """`broker` is needed only by the faults that hurt it."""
+    def run(self, address, directory, brokers=(), say=print):
+        """`brokers` are needed only by the faults that hurt one."""
         self._address, self._name = address, unique_name()
         # A cache this small sends most keys through RocksDB.
         env = {"CHAOS_FLAW": self.flaw, "RFSSTREAM_CACHE_MB": "1"}
@@ -57,7 +58,7 @@ class Trial:
             )
             feeder.start(self.rate, self.events or math.inf)
             try:
-                self._inflict(cluster, broker, subscriber, say)
+                self._inflict(cluster, brokers, subscriber, say)
             finally:
                 feeder.stop()
             self._send(feeder, self.events - feeder.sent)
@@ -71,15 +72,17 @@ class Trial:
         self.sent = feeder.sent
         return verify(subscriber.messages, feeder.path, feeder.invalid, self.detector)
 
-    def _inflict(self, cluster, broker, subscriber, say):
+    def _inflict(self, cluster, brokers, subscriber, say):
         rng = random.Random(self.seed)
-        _wait_for_output(subscriber)
+        wait_for_output = partial(_wait_for_output, subscriber)
+        wait_for_output()
         for name in self.faults:
             time.sleep(rng.random())
             began, victim = time.monotonic(), rng.choice(cluster.workers)
-            FAULTS[name](Scene(cluster, victim, broker, self.outage, random.Random(rng.random())))
+            own_rng = random.Random(rng.random())
+            FAULTS[name](Scene(cluster, victim, brokers, self.outage, own_rng, wait_for_output))
             cluster.start(cluster.workers)
-            _wait_for_output(subscriber)
+            wait_for_output()
             ended = time.monotonic()
             self.pauses.append((name, pause := subscriber.longest_pause(began, ended)))
             say(f"  {name}: output paused for {pause:.1f} s, of {ended - began:.0f} s")
@@ -95,9 +98,13 @@ class Trial:
         feeder.send(number)
         feeder.flush()
         for source in ("events", "rekeyed"):
-            self._wait_until_read(
-                source, lambda part: max(0, self._group.committed([part])[0].offset)
-            )
+            self._wait_until_read(source, self._committed)
+
+    def _committed(self, part):
+        try:
+            return max(0, self._group.committed([part])[0].offset)
+        except KafkaException:  # the group's coordinator has just moved
+            return 0
 
     def _wait_until_read(self, topic, position):
         for number in range(self.partitions):
