@@ -1,6 +1,6 @@
 """How `rfsstream score` scales with the size of a CSV file.
 
-    python benchmarks/files.py [--rows 1000000]
+    python -m benchmarks.files [--rows 1000000]
 
 Scores a file of that many rows and one of ten times as many: 100 keys, two features, about 100
 points a window, rows in random order. Prints CPU time and peak memory, and exits with status 1

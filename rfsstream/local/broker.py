@@ -1,4 +1,4 @@
-"""A real single-node Apache Kafka on loopback, for trying things out and for tests."""
+"""A real Apache Kafka on loopback, for trying things out and for tests."""
 
 import base64
 import os
@@ -37,7 +37,7 @@ _STARTED = "Kafka Server started"
 _PROPERTIES = {
     "controller.listener.names": "CONTROLLER",
     "inter.broker.listener.name": "PLAINTEXT",
-    # One node, and small internal topics.
+    # Small internal topics, which one node can hold.
     "offsets.topic.replication.factor": "1",
     "offsets.topic.num.partitions": "2",
     "transaction.state.log.replication.factor": "1",
