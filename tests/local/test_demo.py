@@ -4,6 +4,7 @@ from pathlib import Path
 from rfsstream.cli.actions import demo
 from rfsstream.errors import RfsstreamError
 from tests.support.commands import PROGRAM, spawn_program
+from tests.support.paths import ROOT
 from tests.support.topics import read, topic_names, unique_name
 from tests.support.waiting import wait_until
 
@@ -20,6 +21,11 @@ def processes_with(marker):
     return [path.parent.name for path in Path("/proc").glob("[0-9]*/environ") if has_it(path)]
 
 
+def lines_that_the_readme_quotes():
+    quotation = (ROOT / "README.md").read_text().split("the demo prints:")[1].split("![")[0]
+    return {line.removeprefix("    ") for line in quotation.splitlines()}
+
+
 def test_the_demo_tells_the_same_story_with_and_without_kafka(tmp_path, monkeypatch, capsys):
     marker, report = unique_name(), tmp_path / "demo.html"
     real = spawn_program(
@@ -29,6 +35,7 @@ def test_the_demo_tells_the_same_story_with_and_without_kafka(tmp_path, monkeypa
     assert "1,095 windows" in real.out
     assert "the February blizzard: alarms at" in real.out
     assert "Thanksgiving: alarms at" in real.out
+    assert lines_that_the_readme_quotes() <= set(real.out.splitlines())
     assert processes_with(marker) == []
     assert list(tmp_path.iterdir()) == [report]
 
