@@ -1,6 +1,8 @@
 # Each target creates .venv if it is missing, and installs what it needs.
 PYTHON ?= python3
 BIN := .venv/bin
+# Python caches the bytecode of what it imports, so pip need not spend a minute on all of it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint kernels system-tools chaos bench accuracy
 
@@ -35,7 +37,7 @@ accuracy: .venv/installed-demo .venv/installed-studies .venv/installed-bench
 
 # One stamp for each extra, so that a changed pyproject.toml installs it again.
 .venv/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@
 
 $(BIN)/pip:

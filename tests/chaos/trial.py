@@ -101,16 +101,25 @@ class Trial:
             self._wait_until_read(source, self._committed)
 
     def _committed(self, part):
-        try:
-            return max(0, self._group.committed([part])[0].offset)
-        except KafkaException:  # the group's coordinator has just moved
-            return 0
+        return max(0, _patiently(self._group.committed, [part])[0].offset)
 
     def _wait_until_read(self, topic, position):
         for number in range(self.partitions):
             part = TopicPartition(f"{self._name}.{topic}", number)
-            end = self._group.get_watermark_offsets(part, timeout=60)[1]
+            end = _patiently(self._group.get_watermark_offsets, part)[1]
             wait_until(lambda p=part, end=end: position(p) >= end, f"{part} was not read", 600)
+
+
+def _patiently(ask, subject):
+    """Kafka's answer. It refuses for a moment when a leader or a coordinator has just moved."""
+    deadline = time.monotonic() + 60
+    while True:
+        try:
+            return ask(subject, timeout=60)
+        except KafkaException:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
 
 
 def _wait_for_output(subscriber):
