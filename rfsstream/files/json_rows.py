@@ -9,11 +9,7 @@ import numpy as np
 import polars as pl
 
 from rfsstream.files import limits
-from rfsstream.files.cells import (
-    Cells,
-    find_columns,
-    loosely,
-)
+from rfsstream.files.cells import Cells, find_columns, loosely
 from rfsstream.files.layout import Layout
 from rfsstream.files.records import Record, flatten, parse
 from rfsstream.files.tally import Tally

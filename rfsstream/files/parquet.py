@@ -8,10 +8,7 @@ import numpy as np
 import polars as pl
 
 from rfsstream.files import limits
-from rfsstream.files.cells import (
-    Cells,
-    find_columns,
-)
+from rfsstream.files.cells import Cells, find_columns
 from rfsstream.files.layout import Layout
 from rfsstream.files.sources import Source, too_large, unreadable
 from rfsstream.files.tally import Tally

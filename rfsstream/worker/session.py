@@ -23,10 +23,7 @@ from rfsstream.worker.fitting import Fitting
 from rfsstream.worker.horizon import Horizon
 from rfsstream.worker.intake import Intake
 from rfsstream.worker.pressure import FIRST_QUOTA, next_quota
-from rfsstream.worker.progress import (
-    PROGRESS,
-    reposition,
-)
+from rfsstream.worker.progress import PROGRESS, reposition
 from rfsstream.worker.store import Mark, PartitionStore
 from rfsstream.worker.takeover import Takeover
 
