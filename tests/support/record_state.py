@@ -1,4 +1,4 @@
-"""Record a fixture of a new state format: `python -m tests.support.record_state`.
+"""Record a fixture of stored state: `python -m tests.support.record_state FOLDER`.
 
 It stores a partition's RocksDB with every kind of entry, the input that comes next, and the
 messages that this gives. The values in RocksDB are the changelog's, byte for byte.
@@ -6,17 +6,20 @@ messages that this gives. The values in RocksDB are the changelog's, byte for by
 
 import gzip
 import json
+import sys
 import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from rfsstream.detectors.registry import DETECTORS
-from rfsstream.pipeline.state import FORMAT_VERSION, VERDICT, encode_value
+from rfsstream.pipeline.inspection import describe_key
+from rfsstream.pipeline.state import KEY, VERDICT, encode_value
 from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
 from rfsstream.worker.recovery import LINEAGE
 from rfsstream.worker.store import Mark, PartitionStore
 from tests.support.driver import START, Driver, stream, with_counts
-from tests.support.paths import FIXTURES
 
 SETTINGS = {
     "detector": "calibrated",
@@ -24,10 +27,39 @@ SETTINGS = {
     "features": ["x", "y"],
     "expire_after": "1h",
     "keys": [
-        {"match": "seasonal", "season": "10m"},
+        {"match": "seasonal/*", "season": "10m"},
+        {"match": "janossy/seasonal", "detector": "janossy", "season": "4m"},
+        {"match": "ranking/tuned", "detector": "ranking", "settings": {"fit_windows": 30}},
         *({"match": f"{name}/*", "detector": name} for name in DETECTORS),
     ],
 }
+STORED, FOLLOWING = 200, 30  # windows of each key, before the fixture and after it
+INCIDENT_FROM = STORED - 4
+
+_STEPS = np.arange(STORED + FOLLOWING)
+_SPIKES = np.where(_STEPS % 70 == 10, 4.0, 1.0)
+_RHYTHM = 1 + 0.8 * np.sin(2 * np.pi * _STEPS / 10)
+_CHANGED = _STEPS >= INCIDENT_FROM
+# Each `calibrated` key's expected count and its points' centre, for every window.
+CALIBRATED_KEYS = {
+    "calibrated/points": (12 * _SPIKES, 0.0 * _STEPS),
+    "calibrated/counts": (40 * _SPIKES, None),
+    "calibrated/sparse": (0.4 * _SPIKES, 0.0 * _STEPS),
+    "calibrated/incident": (np.where(_CHANGED, 60, 12), 5.0 * _CHANGED),
+    "calibrated/silent": (np.where(abs(_STEPS - STORED + 5) < 15, 0, 25), 0.0 * _STEPS),
+    "seasonal/points": (15 * _RHYTHM * _SPIKES, 2 * _RHYTHM),
+    "seasonal/counts": (100 * _RHYTHM * _SPIKES, None),
+}
+
+
+def calibrated_events(key, rates, centres, random):
+    for step, rate in enumerate(rates):
+        event = {"key": key, "id": f"{key}-{step}", "time": START + 60 * step}
+        if centres is None:
+            yield event | {"counts": random.poisson([rate, rate / 4]).tolist()}
+        else:
+            points = centres[step] + random.normal(size=(random.poisson(rate), 2))
+            yield event | {"points": (points * [1, 5] + [0, 100]).round(3).tolist()}
 
 
 def carry_on(driver, events):
@@ -41,18 +73,40 @@ def carry_on(driver, events):
     return {"scores": scores, "alarms": driver.alarms}
 
 
-def record(folder):
-    keys = ["seasonal", "calibrated/counts", *(f"{name}/1" for name in DETECTORS)]
-    events = with_counts(stream(123, keys, rate=30, odd_every=120), "count")
-    driver = Driver(fit_apart=True, **SETTINGS)
-    driver.send(*events[: -3 * len(keys)])
+def _fill(driver):
+    """Bring keys of every detector to the point of recording. Returns the events that follow."""
+    random = np.random.default_rng(0)
+    others = [f"{name}/1" for name in DETECTORS if name != "calibrated"]
+    others += ["janossy/seasonal", "ranking/tuned"]
+    events = with_counts(stream(len(_STEPS), others, rate=30, odd_every=105), "count")
+    for key, (rates, centres) in CALIBRATED_KEYS.items():
+        events += calibrated_events(key, rates, centres, random)
+    events += stream(5 + FOLLOWING, ["calibrated/young", "janossy/young"], first=STORED - 5)
+    events.sort(key=lambda event: event["time"])
+    stored = sum(event["time"] < START + 60 * STORED for event in events)
+    driver.send(*events[:stored])
     driver.finish_fits()
-    driver.send(*stream(103, ["ranking/parked"], rate=5), *stream(5, ["janossy/young"]))
-    points = stream(1, rate=300)[0]["points"]
-    driver.send_points(*({"key": "open", "time": START, "x": x, "y": y} for x, y in points))
+    driver.send(*stream(103, ["ranking/parked"], rate=5))
+    for event in stream(40, rate=150):
+        rows = ({"key": "open", "time": event["time"], "x": x, "y": y} for x, y in event["points"])
+        driver.send_points(*rows)
+    return events[stored:]
+
+
+def record(folder):
+    driver = Driver(fit_apart=True, **SETTINGS)
+    following = _fill(driver)
+    keys = [name[len(KEY) :].decode() for name in driver.store.entries if name.startswith(KEY)]
+    states = {key: driver.pipeline.ledger.find(key) for key in keys}
+    described = {
+        key: describe_key(key, state, driver.rules.policy_for(key).recipe, False)
+        for key, state in states.items()
+        if driver.rules.policy_for(key).detector.name == "calibrated"
+    }
+    incidents = sum(state.incident is not None for state in states.values())
     entries = {recipe_name(p.layout): p.recipe for p in driver.rules.policies}
     entries |= {LINEAGE: "first", VERDICT + b"some-id": "false-alarm"}
-    entries[PROGRESS] = Progress({"rfsstream.events": 1188}, START, 12, 9)
+    entries[PROGRESS] = Progress({"rfsstream.events": 1188}, START, len(keys), incidents)
     driver.store.apply({name: encode_value(value) for name, value in entries.items()})
 
     folder.mkdir()  # a released fixture is never made again
@@ -64,10 +118,10 @@ def record(folder):
         for file in sorted(Path(scratch).iterdir()):
             if file.name != "LOG":
                 tar.add(file, file.name)
-    following = events[-3 * len(keys) :]
     sequel = {"settings": SETTINGS, "events": following, **carry_on(driver, following)}
     (folder / "sequel.json.gz").write_bytes(gzip.compress(json.dumps(sequel).encode()))
+    (folder / "inspected.json").write_text(json.dumps(described, indent=1) + "\n")
 
 
 if __name__ == "__main__":
-    record(FIXTURES / f"state-v{FORMAT_VERSION}")
+    record(Path(sys.argv[1]))

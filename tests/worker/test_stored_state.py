@@ -24,9 +24,12 @@ def leaves(value, path=""):
         yield path, value
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_stored_state_carries_on(version, tmp_path):
-    folder = FIXTURES / f"state-v{version}"
+def test_every_format_has_a_fixture():
+    assert all((FIXTURES / f"state-v{n}").is_dir() for n in range(1, FORMAT_VERSION + 1))
+
+
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("state-v*")), ids=lambda path: path.name)
+def test_stored_state_carries_on(folder, tmp_path):
     sequel = json.loads(gzip.decompress((folder / "sequel.json.gz").read_bytes()))
     with tarfile.open(folder / "rocksdb.tar.xz") as tar:
         for member in tar:
@@ -49,6 +52,6 @@ def test_stored_state_carries_on(version, tmp_path):
     results = dict(leaves(carry_on(driver, sequel.pop("events"))))
     # Later releases may add fields, and other processors round differently.
     for path, value in leaves(sequel):
-        expected = pytest.approx(value, rel=1e-4) if isinstance(value, float) else value
+        expected = pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
         assert results[path] == expected, path
     assert driver.restarted == []
