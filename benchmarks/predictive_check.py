@@ -19,7 +19,7 @@ def microseconds(batch: Batch) -> float:
     detector, times = build_detector("predictive-check"), []
     for _ in range(REPEATS):
         start = time.process_time()
-        detector.observe(batch, [b""] * (batch.slots.max() + 1))
+        detector.observe(batch, [b""] * (batch.key_index.max() + 1))
         times.append(time.process_time() - start)
     return 1e6 * min(times) / len(batch)
 
@@ -33,7 +33,7 @@ def main() -> None:
             for rate in (10, 1e3, 1e6, 1e12)
         },
         "10 points, 1 key": make_batch(patterns),
-        "10 points, 1,000 keys": make_batch(patterns, slots=np.arange(WINDOWS) % 1000),
+        "10 points, 1,000 keys": make_batch(patterns, key_index=np.arange(WINDOWS) % 1000),
     }
     costs = {name: microseconds(batch) for name, batch in batches.items()}
     for name, cost in costs.items():

@@ -54,7 +54,7 @@ class Streams:
             kind=self.kind,
             values=values,
             offsets=self.offsets,
-            slots=np.repeat(np.arange(keys), windows),
+            key_index=np.repeat(np.arange(keys), windows),
             learn=np.ones(keys * windows, dtype=np.bool_),
             local_time=np.tile(
                 np.full(windows, np.nan) if self.times is None else self.times, keys

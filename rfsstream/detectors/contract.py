@@ -1,12 +1,12 @@
 """What a detector is given, and what it must give back.
 
-A detector judges windows in batches, against one state (bytes) for each key. It promises that:
+A detector scores windows in batches, against one state (bytes) for each key. It promises that:
 
 - a key's results depend on that key's windows alone, in order, and not on how they are batched
   (to the bit), on the order of points (to rounding), on restarts or on the clock;
 - a window whose `learn` flag is false leaves the state as it was;
 - state does not grow with the length of the stream;
-- every judged window gets a p-value in [0, 1], and no result is infinite.
+- every scored window gets a p-value in [0, 1], and no result is infinite.
 
 `tests/detectors/test_contract.py` holds every registered detector to this.
 """
@@ -46,13 +46,13 @@ class Batch:
     kind: Kind
     values: Floats  # read-only
     offsets: Ints
-    slots: Ints  # window i belongs to the key whose state is states[slots[i]]
+    key_index: Ints  # window i belongs to the key whose state is states[key_index[i]]
     learn: Bools
     local_time: Floats  # the window's time in seconds, on the user's wall clock; NaN if unknown
     exposure: Floats  # its length over the usual length: 23/24 on the day that clocks go forward
 
     def __len__(self) -> int:
-        return len(self.slots)
+        return len(self.key_index)
 
     @property
     def dimension(self) -> int:
@@ -144,7 +144,7 @@ class Detector(ABC, Generic[SettingsT]):
 
     @abstractmethod
     def observe(self, batch: Batch, states: list[bytes]) -> Findings:
-        """Judge each window, then learn from it, replacing entries of `states`.
+        """Score each window, then learn from it, replacing entries of `states`.
 
         A new key's state is `b""`. State that cannot be this detector's raises `StateError`.
         """
@@ -154,12 +154,12 @@ class Detector(ABC, Generic[SettingsT]):
         """The key's baseline and warm-up progress, as JSON values for a person to read."""
 
     def refusal(self, kind: Kind, dimension: int) -> str | None:
-        """Why events of this shape cannot be judged, or None if they can."""
+        """Why events of this shape cannot be scored, or None if they can."""
         if kind in self.kinds:
             return None
         return f"the {self.name} detector takes {' or '.join(self.kinds)}, not {kind}"
 
-    def layout(self) -> str:
+    def fingerprint(self) -> str:
         """The settings that give state its meaning. A key restarts when this text changes."""
         return ""
 

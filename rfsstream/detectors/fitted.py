@@ -38,7 +38,7 @@ class Window(NamedTuple):
     exposure: float = 1.0
 
 
-class Check(NamedTuple):
+class CheckResult(NamedTuple):
     """One row of `Findings.checks`."""
 
     p_value: float
@@ -50,11 +50,11 @@ class Check(NamedTuple):
     direction: float = float("nan")
 
 
-class Verdict(NamedTuple):
+class WindowResult(NamedTuple):
     statistic: float
     p_value: float
     cause: str
-    checks: Mapping[str, Check]
+    checks: Mapping[str, CheckResult]
 
 
 class FittedSettings(DetectorSettings, frozen=True, kw_only=True):
@@ -77,7 +77,7 @@ ModelT = TypeVar("ModelT", bound=Model)
 
 @dataclass(frozen=True)
 class Fit(Generic[ModelT]):
-    """A model, and diagnostics to judge it by: figures, lists, or tables as lists of dicts."""
+    """A model, and diagnostics to assess it by: figures, lists, or tables as lists of dicts."""
 
     model: ModelT
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -93,7 +93,7 @@ class _State(msgspec.Struct, array_like=True):
 
 
 class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
-    """Subclasses say how to `digest`, `fit` and `judge`; this class keeps the history."""
+    """Subclasses say how to `digest`, `fit` and `score`; this class keeps the history."""
 
     model_type: ClassVar[type[Model]]
 
@@ -110,8 +110,8 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
         """Learn from in-control history, or raise a `FitError` that says what is needed."""
 
     @abstractmethod
-    def judge(self, model: ModelT, window: Window, memory: list[float]) -> Verdict | None:
-        """Judge one window, or return None while still warming up.
+    def score(self, model: ModelT, window: Window, memory: list[float]) -> WindowResult | None:
+        """Score one window, or return None while still warming up.
 
         `memory` starts empty and may be changed in place, to carry a bounded amount over to the
         key's next window.
@@ -138,7 +138,7 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
             )
         return super().refusal(kind, dimension)
 
-    def layout(self) -> str:
+    def fingerprint(self) -> str:
         return hashlib.sha256(msgspec.json.encode([self.settings, self.model])).hexdigest()
 
     def observe(self, batch: Batch, states: list[bytes]) -> Findings:
@@ -146,17 +146,17 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
         keys = [_decode(state, _State) if state else _State() for state in states]
         models = [self._model_of(key) for key in keys]
         offsets = batch.offsets.tolist()
-        columns = (batch.slots, batch.learn, batch.local_time, batch.exposure)
-        for row, (slot, learn, time, exposure) in enumerate(
+        columns = (batch.key_index, batch.learn, batch.local_time, batch.exposure)
+        for row, (owner, learn, time, exposure) in enumerate(
             zip(*(column.tolist() for column in columns), strict=True)
         ):
-            key, model = keys[slot], models[slot]
+            key, model = keys[owner], models[owner]
             values = batch.values[offsets[row] : offsets[row + 1]]
             window = Window(batch.kind, values, time, exposure)
             if model is not None:
-                verdict = self.judge(model, window, key.memory if learn else key.memory.copy())
-                if verdict is not None:
-                    self._record(verdict, findings, row)
+                result = self.score(model, window, key.memory if learn else key.memory.copy())
+                if result is not None:
+                    self._record(result, findings, row)
             elif self._is_full(key.history):
                 findings.status[row] = DEFERRED
             else:
@@ -197,13 +197,13 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
             len(history) >= self.settings.fit_windows or sum(map(len, history)) > MAX_HISTORY_BYTES
         )
 
-    def _record(self, verdict: Verdict, findings: Findings, row: int) -> None:
+    def _record(self, result: WindowResult, findings: Findings, row: int) -> None:
         findings.status[row] = SCORED
-        findings.statistic[row], findings.p_value[row] = verdict.statistic, verdict.p_value
+        findings.statistic[row], findings.p_value[row] = result.statistic, result.p_value
         for column, spec in enumerate(self.checks):
-            if spec.name in verdict.checks:
-                findings.checks[row, column] = verdict.checks[spec.name]
-            if spec.name == verdict.cause:
+            if spec.name in result.checks:
+                findings.checks[row, column] = result.checks[spec.name]
+            if spec.name == result.cause:
                 findings.cause[row] = column
 
 

@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec, Context, Kind
-from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Model, Verdict, Window
+from rfsstream.detectors.fitted import CheckResult, Fit, FittedDetector, Model, Window, WindowResult
 from rfsstream.detectors.parts import Matrix, Number, Part, require_shape
 from rfsstream.detectors.pattern_model.densities import (
     Gaussian,
@@ -142,8 +142,8 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
         if context.season is not None and settings.lengths not in ("auto", "poisson"):
             raise SettingsError("lengths: with a season they are Poisson, so leave this unset")
 
-    def layout(self) -> str:
-        return f"{super().layout()} {self.context.season}"
+    def fingerprint(self) -> str:
+        return f"{super().fingerprint()} {self.context.season}"
 
     def digest(self, window: Window) -> Floats:
         moments_suffice = self.settings.density == "gaussian" and not self.settings.box_cox
@@ -178,7 +178,7 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
         )
         return Fit(model, _diagnostics(model, history))
 
-    def judge(self, model: JanossyModel, window: Window, memory: list[float]) -> Verdict:
+    def score(self, model: JanossyModel, window: Window, memory: list[float]) -> WindowResult:
         deviations, points = model.scaling.apply(window.values)
         scores = model.density.scores(points)
         if model.region:
@@ -195,15 +195,17 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
         checks = {cause: count_check(law, length)}
         if length and not model.region:
             shift = mean_chi_square(points)
-            checks["location"] = Check(exp(log_chi2_sf(shift, float(model.scaling.rank))))
-            checks["spread"] = Check(float(tail(np.array([float(length)]), np.array([total]))[0]))
+            checks["location"] = CheckResult(exp(log_chi2_sf(shift, float(model.scaling.rank))))
+            checks["spread"] = CheckResult(
+                float(tail(np.array([float(length)]), np.array([total]))[0])
+            )
             cause = min(checks, key=lambda name: checks[name].p_value)
             # Far out both p-values round to 0. It is a shift only if that explains most of it.
             if cause == "location" and checks["spread"].p_value == 0:
                 cause = "location" if 2 * shift > np.square(points).sum() else "spread"
             if p_value < self.context.alpha:
                 _explain(checks, window.values, deviations, model.scaling)
-        return Verdict(statistic, p_value, cause, checks)
+        return WindowResult(statistic, p_value, cause, checks)
 
     def _fit_lengths(self, history: PatternHistory, share: float) -> Lengths:
         counts, times = history.counts, history.times
@@ -212,7 +214,9 @@ class Janossy(FittedDetector[JanossySettings, JanossyModel]):
         return fit_lengths(self.settings.lengths, counts, times, share, self.settings.trials)
 
 
-def _explain(checks: dict[str, Check], points: Floats, deviations: Floats, scale: Scaling) -> None:
+def _explain(
+    checks: dict[str, CheckResult], points: Floats, deviations: Floats, scale: Scaling
+) -> None:
     """Add what an alarm's sentence needs."""
     shifts = deviations.mean(axis=0)
     moved, widest = int(abs(shifts).argmax()), int(np.square(deviations).sum(axis=0).argmax())

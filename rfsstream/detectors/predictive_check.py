@@ -109,7 +109,7 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
             batch.values,
             batch.offsets,
             batch.kind == "counts",
-            batch.slots,
+            batch.key_index,
             batch.learn,
             batch.exposure,
             rows,
@@ -196,7 +196,7 @@ def _observe(
     values: Floats,
     offsets: Ints,
     is_counts: bool,
-    slots: Ints,
+    key_index: Ints,
     learn: Bools,
     exposure: Floats,
     rows: Floats,
@@ -213,16 +213,16 @@ def _observe(
     dimension = 0 if is_counts else values.shape[1]
     mean, shift, factor = np.zeros(dimension), np.zeros(dimension), np.zeros((dimension, dimension))
     posterior = np.zeros(len(prior) - _POSTERIOR)
-    for row, slot in enumerate(slots):
+    for row, owner in enumerate(key_index):
         start, stop = offsets[row], offsets[row + 1]
         n = values[start, 0] if is_counts else float(stop - start)
         has_points = dimension > 0 and n > 0
-        windows, is_located = rows[slot, _WINDOWS], rows[slot, _POINTS] > 0
-        c = rows[slot, _SHAPE] if windows else prior[_SHAPE]
-        d = rows[slot, _RATE] if windows else prior[_RATE]
+        windows, is_located = rows[owner, _WINDOWS], rows[owner, _POINTS] > 0
+        c = rows[owner, _SHAPE] if windows else prior[_SHAPE]
+        d = rows[owner, _RATE] if windows else prior[_RATE]
         for i in range(len(posterior)):
             if is_located:
-                posterior[i] = rows[slot, _POSTERIOR + i]
+                posterior[i] = rows[owner, _POSTERIOR + i]
             else:
                 fade = 1.0 if MEAN <= i < MEAN + dimension else discount**windows
                 posterior[i] = fade * prior[_POSTERIOR + i]
@@ -247,11 +247,11 @@ def _observe(
                 continue
 
         if learn[row]:
-            rows[slot, _WINDOWS] += 1
-            rows[slot, _SHAPE] = max(discount * c + n, _SMALLEST_SHAPE)
-            rows[slot, _RATE] = discount * d + exposure[row]
+            rows[owner, _WINDOWS] += 1
+            rows[owner, _SHAPE] = max(discount * c + n, _SMALLEST_SHAPE)
+            rows[owner, _RATE] = discount * d + exposure[row]
             if has_points or is_located:
                 learn_pattern(posterior, values, start, stop, mean, discount)
-                rows[slot, _POINTS] += n
+                rows[owner, _POINTS] += n
                 for i in range(len(posterior)):
-                    rows[slot, _POSTERIOR + i] = posterior[i]
+                    rows[owner, _POSTERIOR + i] = posterior[i]

@@ -14,13 +14,13 @@ import numpy as np
 
 from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec, Context, Kind
 from rfsstream.detectors.fitted import (
-    Check,
+    CheckResult,
     Fit,
     FittedDetector,
     FittedSettings,
     Model,
-    Verdict,
     Window,
+    WindowResult,
 )
 from rfsstream.detectors.parts import Coordinate, require_covariance
 from rfsstream.errors import FitError
@@ -137,7 +137,7 @@ class Ranking(FittedDetector[RankingSettings, RankingModel]):
         dispersion = {"count_variance_over_mean (1 if Poisson)": counts.var(ddof=1) / model.rate}
         return Fit(model, {"points_per_window": model.rate, **dispersion, "features": features})
 
-    def judge(self, model: RankingModel, window: Window, memory: list[float]) -> Verdict:
+    def score(self, model: RankingModel, window: Window, memory: list[float]) -> WindowResult:
         mean, factor, rank = model.gaussian
         n, rate, alpha = len(window.values), model.rate * window.exposure, self.context.alpha
         distance = total_distance(window.values, mean, factor) if n else 0.0
@@ -147,16 +147,20 @@ class Ranking(FittedDetector[RankingSettings, RankingModel]):
         # The rank alone decides. These two checks only say which part of it was low.
         log_count = log_count_p_value(float(n), rate * _KNOWN_RATE, _KNOWN_RATE)
         low, high = count_range(rate * _KNOWN_RATE, _KNOWN_RATE, alpha)
-        count = Check(math.exp(log_count), n, rate, low, high)
+        count = CheckResult(math.exp(log_count), n, rate, low, high)
         if p_value < alpha:
             count = count._replace(direction=1 if n > rate else -1)
         checks = {"count": count}
         log_distance = log_chi2_sf(distance, float(n * rank)) if n else 0.0
         if n and p_value < alpha:
-            checks["distance"] = Check(math.exp(log_distance), math.sqrt(distance / (n * rank)), 1)
+            checks["distance"] = CheckResult(
+                math.exp(log_distance), math.sqrt(distance / (n * rank)), 1
+            )
         elif n:
-            checks["distance"] = Check(math.exp(log_distance))
-        return Verdict(-score, p_value, "distance" if log_distance < log_count else "count", checks)
+            checks["distance"] = CheckResult(math.exp(log_distance))
+        return WindowResult(
+            -score, p_value, "distance" if log_distance < log_count else "count", checks
+        )
 
 
 def _mean(rows: Floats, weights: Floats | None = None) -> Floats:

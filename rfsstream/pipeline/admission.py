@@ -42,7 +42,7 @@ class Cohort:
             kind=self.kind,
             values=np.frombuffer(b"".join(values)).reshape(offsets[-1], self.dimension),
             offsets=offsets,
-            slots=np.array(slots, dtype=np.int64),
+            key_index=np.array(slots, dtype=np.int64),
             learn=np.array(standings) == FRESH,
             local_time=local_time,
             exposure=exposure,

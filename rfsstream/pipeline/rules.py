@@ -143,7 +143,7 @@ class Rules:
                 model.detector, {**model.settings, **given.settings}, context, model.model
             )
         detector = recipe.build()
-        layout = zlib.crc32(f"{detector.name} {detector.layout()}".encode())
+        layout = zlib.crc32(f"{detector.name} {detector.fingerprint()}".encode())
         streaks = (given.open_after or 1, given.close_after or 1)
         return Policy(recipe, detector, layout, *streaks, expect_every, expire_after, features)
 

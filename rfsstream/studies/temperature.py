@@ -56,7 +56,7 @@ def run(options: Options, progress: Progress) -> Result:
         title=f"Global temperature against its trend, {years[0]} to {years[-1]}",
         tables={"years": Table(f"The online exceedance detector, at alpha {ALPHA}", rows)},
         notes=[
-            f"The first {RUN_IN} years fix the noise's variance. Each later year is judged on its "
+            f"The first {RUN_IN} years fix the noise's variance. Each later year is scored on its "
             "last 10 forecast errors, so an alarm can outlast its cause by 9 years.",
         ],
         details=details,
@@ -94,8 +94,8 @@ def _watch(windows: list[Window], settings: dict[str, Any]) -> tuple[Floats, dic
     p_values = np.full(len(windows), np.nan)
     memory: list[float] = []
     for row in range(RUN_IN, len(windows)):
-        if verdict := detector.judge(fit.model, windows[row], memory):
-            p_values[row] = verdict.p_value
+        if result := detector.score(fit.model, windows[row], memory):
+            p_values[row] = result.p_value
     return p_values, fit.diagnostics
 
 

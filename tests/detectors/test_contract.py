@@ -132,7 +132,7 @@ def test_keys_do_not_affect_each_other(case, baseline):
     ours, theirs = case.stream(), [3 * window for window in case.stream(seed=1)]
     mixed = [window for pair in zip(theirs, ours, strict=True) for window in pair]
     steps, states = np.arange(len(mixed)), [b"", b""]
-    findings = case.run(mixed, states=states, slots=steps % 2, times=HOUR * (steps // 2))
+    findings = case.run(mixed, states=states, key_index=steps % 2, times=HOUR * (steps // 2))
     assert_same(findings, baseline[0], slice(1, None, 2))
     assert states[1] == baseline[1]
 

@@ -31,7 +31,7 @@ def usual_model(method):
     return fitted(sample(2000), method=method).model
 
 
-def judged(model, rows, alpha=0.01):
+def scored(model, rows, alpha=0.01):
     """Through JSON, as a model file goes. The model says which method it is for."""
     stored = msgspec.json.decode(msgspec.json.encode(model))
     return observe(build_detector("count-chart", {}, Context(alpha=alpha), stored), rows, "counts")
@@ -44,21 +44,21 @@ def test_it_recovers_the_parameters():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_false_alarm_rate_is_alpha(method):
-    p_values = judged(usual_model(method), sample(8000, seed=1)).p_value
+    p_values = scored(usual_model(method), sample(8000, seed=1)).p_value
     for alpha in (0.01, 1 / 12):
         assert 0.5 * alpha < np.mean(p_values < alpha) < 1.5 * alpha
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_outbreak_names_its_series(method):
-    findings = judged(usual_model(method), [[16, 40, 400], [16, 40, 4000]])
+    findings = scored(usual_model(method), [[16, 40, 400], [16, 40, 4000]])
     assert findings.p_value[1] < findings.p_value[0] < 1e-5
     check = findings.checks[0, findings.cause[0]]
     assert (check[FEATURE], check[DIRECTION]) == (2, 1)
 
 
 def test_only_svdd_sees_one_series_fall():
-    findings = {method: judged(usual_model(method), [[25, 0, 38]]) for method in METHODS}
+    findings = {method: scored(usual_model(method), [[25, 0, 38]]) for method in METHODS}
     assert [method for method in METHODS if findings[method].p_value[0] < 0.01] == ["svdd"]
     assert findings["svdd"].checks[0, findings["svdd"].cause[0], FEATURE] == 1
     assert findings["svdd"].checks[0, findings["svdd"].cause[0], DIRECTION] == -1
@@ -73,8 +73,8 @@ def test_only_svdd_sees_one_series_fall():
 )
 def test_the_limits_for_a_run_length_of_twelve(method, passing, failing, limits):
     model = build_chart(HEPATITIS, sample(0), CountChartSettings(method=method)).model
-    assert (judged(model, passing, 1 / 12).p_value >= 1 / 12).all()
-    findings = judged(model, failing, 1 / 12)
+    assert (scored(model, passing, 1 / 12).p_value >= 1 / 12).all()
+    findings = scored(model, failing, 1 / 12)
     assert (findings.p_value < 1 / 12).all()
     assert findings.checks[:, findings.cause[0], HIGH].tolist() == limits
 
@@ -82,7 +82,7 @@ def test_the_limits_for_a_run_length_of_twelve(method, passing, failing, limits)
 def test_the_log_ratio_of_unequal_shifts():
     settings = CountChartSettings(method="log-ratio", shift=(1.0, 2.0, 1.2))
     rows = sample(4000)
-    findings = judged(build_chart(PROCESS, rows, settings).model, rows)
+    findings = scored(build_chart(PROCESS, rows, settings).model, rows)
 
     def log_pmf(rates):
         split = stats.multinomial.logpmf(rows, rows.sum(axis=1), rates / rates.sum())
@@ -124,7 +124,7 @@ def test_the_papers_removal_trims_a_clean_history_and_the_default_does_not():
     history = sample(500)
     assert fitted(history).diagnostics["removed_indices"] == []
     trimmed = fitted(history, removal_alpha=1 / 12)
-    alarms = judged(trimmed.model, history, 1 / 12).p_value < 1 / 12
+    alarms = scored(trimmed.model, history, 1 / 12).p_value < 1 / 12
     assert np.flatnonzero(alarms).tolist() == trimmed.diagnostics["removed_indices"]
     assert alarms.mean() > 1.5 / 12
 
@@ -134,7 +134,7 @@ def test_sixty_four_series_with_a_silent_one(method):
     process = Frailty(np.linspace(0, 3, 64), 4.0)
     model = fitted(sample(300, process=process), method=method).model
     assert len(msgspec.json.encode(model)) < 200_000
-    assert np.mean(judged(model, sample(1500, 1, process)).p_value < 0.01) < 0.025
+    assert np.mean(scored(model, sample(1500, 1, process)).p_value < 0.01) < 0.025
 
 
 @pytest.mark.parametrize(

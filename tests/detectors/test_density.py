@@ -14,7 +14,7 @@ def fitted(history, kind="points", **settings):
     return fit(build_detector("density", settings), history, kind)
 
 
-def judged(model, windows, alpha=0.01):
+def scored(model, windows, alpha=0.01):
     """Through JSON, as a model file goes."""
     stored = msgspec.json.decode(msgspec.json.encode(model))
     return observe(build_detector("density", {}, Context(alpha=alpha), stored), windows, model.kind)
@@ -44,20 +44,20 @@ STREAMS = {
 def test_the_false_alarm_rate_is_alpha(kind, stream):
     rng = np.random.default_rng(0)
     model = fitted(stream(rng, 2000), kind).model
-    assert 0.005 < np.mean(judged(model, stream(rng, 6000)).p_value < 0.01) < 0.015
+    assert 0.005 < np.mean(scored(model, stream(rng, 6000)).p_value < 0.01) < 0.015
 
 
 @pytest.mark.parametrize(("kind", "stream"), STREAMS.values(), ids=STREAMS)
 def test_a_short_history_stays_under_twice_alpha(kind, stream):
     rng = np.random.default_rng(0)
     models = [fitted(stream(rng, 100), kind).model for _ in range(10)]
-    assert np.mean([judged(model, stream(rng, 300)).p_value < 0.01 for model in models]) < 0.02
+    assert np.mean([scored(model, stream(rng, 300)).p_value < 0.01 for model in models]) < 0.02
 
 
 def test_in_sample_limits_alarm_too_often():
     rng = np.random.default_rng(0)
     model = fitted(histograms(rng, 30), "density", limits="in-sample").model
-    assert np.mean(judged(model, histograms(rng, 300)).p_value < 0.01) > 0.1
+    assert np.mean(scored(model, histograms(rng, 300)).p_value < 0.01) > 0.1
 
 
 def test_a_change_of_shape_alone_is_found_and_its_feature_named():
@@ -65,7 +65,7 @@ def test_a_change_of_shape_alone_is_found_and_its_feature_named():
     model = fitted(poisson_patterns(rng, 100, 1000, dimension=3)).model
     window = rng.normal(size=(1000, 3))
     window[:, 1] = rng.choice([-0.95, 0.95], 1000) + rng.normal(0, 0.31, 1000)
-    findings = judged(model, [window], alpha=0.001)
+    findings = scored(model, [window], alpha=0.001)
     check = findings.checks[0, findings.cause[0]]
     assert findings.p_value[0] < 1e-4
     assert check[FEATURE] == 1
@@ -74,7 +74,7 @@ def test_a_change_of_shape_alone_is_found_and_its_feature_named():
 
 def test_a_new_kind_of_shape_is_put_down_to_the_residual():
     model = fitted(bells(np.random.default_rng(0), 100), "density").model
-    findings = judged(model, [np.exp(-0.5 * GRID**2 + 0.3 * np.cos(6 * GRID))])
+    findings = scored(model, [np.exp(-0.5 * GRID**2 + 0.3 * np.cos(6 * GRID))])
     assert findings.p_value[0] < 1e-6
     assert build_detector("density").checks[findings.cause[0]].name == "residual"
 
@@ -82,7 +82,7 @@ def test_a_new_kind_of_shape_is_put_down_to_the_residual():
 def test_small_windows_are_allowed_their_noise():
     rng = np.random.default_rng(0)
     model = fitted([rng.normal(size=n) for n in rng.integers(100, 250, 500)]).model
-    assert np.mean(judged(model, rng.normal(size=(500, 30))).p_value < 0.01) < 0.05
+    assert np.mean(scored(model, rng.normal(size=(500, 30))).p_value < 0.01) < 0.05
 
 
 def test_units_do_not_matter():
@@ -98,7 +98,7 @@ def test_a_constant_feature_leaves_the_others_watched():
     rng = np.random.default_rng(0)
     result = fitted([w * [0, 1] for w in poisson_patterns(rng, 100, 50)])
     assert result.diagnostics["constant_features_not_watched"] == [0]
-    assert judged(result.model, [rng.normal(3, 1, (50, 2)) * [0, 1]]).p_value[0] < 1e-3
+    assert scored(result.model, [rng.normal(3, 1, (50, 2)) * [0, 1]]).p_value[0] < 1e-3
 
 
 def test_a_wild_window_is_removed_from_the_history():
@@ -112,8 +112,8 @@ def test_a_wild_window_is_removed_from_the_history():
 
 def test_windows_without_a_shape_never_alarm():
     rng = np.random.default_rng(0)
-    few = judged(fitted(rng.normal(size=(20, 30))).model, [[], [99.0] * 4])
-    flat = judged(fitted(bells(rng, 20), "density").model, [0 * GRID])
+    few = scored(fitted(rng.normal(size=(20, 30))).model, [[], [99.0] * 4])
+    flat = scored(fitted(bells(rng, 20), "density").model, [0 * GRID])
     assert [*few.status, *flat.status] == [SCORED] * 3
     assert [*few.p_value, *flat.p_value] == [1, 1, 1]
 
@@ -122,7 +122,7 @@ def test_a_fine_grid_gives_a_small_model():
     history = np.random.default_rng(0).gamma(50, size=(70, 10_000))
     model = fitted(history, "density").model
     assert len(msgspec.json.encode(model)) < 200_000
-    assert judged(model, [history[0] * np.linspace(1, 2, 10_000)]).p_value[0] < 1e-4
+    assert scored(model, [history[0] * np.linspace(1, 2, 10_000)]).p_value[0] < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def test_theorem_2_agrees_with_simulation(rng, scale, rate):
     logs -= lengths * np.log(scale) + totals / scale
     tail = TailModel(3.5, scale, Poisson(rate))
     for row in logs.argsort()[[40, 200, 1000, 4000, -1]]:
-        outcome = tail.judge(3.5 + excesses[row], gumbel=False)
+        outcome = tail.score(3.5 + excesses[row], gumbel=False)
         share = (logs <= logs[row]).mean()
         assert outcome.statistic == pytest.approx(-2 * logs[row])
         assert outcome.p_value == pytest.approx(share, abs=4 * np.sqrt(share / len(logs)))
@@ -49,7 +49,7 @@ def test_fitted_on_2000_windows_it_alarms_at_alpha(rng, settings, lengths, point
 
 def test_keys_that_fit_themselves_alarm_at_about_alpha(rng):
     windows = patterns(rng, rng.poisson(10, 20 * 300))
-    findings = observe(build_detector("exceedance"), windows, slots=np.arange(20).repeat(300))
+    findings = observe(build_detector("exceedance"), windows, key_index=np.arange(20).repeat(300))
     assert (findings.status == SCORED).sum() == 20 * 200
     assert 0.005 < (findings.p_value[findings.status == SCORED] < 0.01).mean() < 0.02
 

@@ -43,7 +43,7 @@ def test_fitted_on_2000_windows_it_alarms_at_alpha(rng, settings, lengths, point
 
 def test_keys_that_fit_themselves_alarm_at_about_alpha(rng):
     windows = patterns(rng, rng.poisson(10, 20 * 300))
-    findings = observe(build_detector("janossy"), windows, slots=np.arange(20).repeat(300))
+    findings = observe(build_detector("janossy"), windows, key_index=np.arange(20).repeat(300))
     assert (findings.status == SCORED).sum() == 20 * 200
     assert 0.005 < (findings.p_value[findings.status == SCORED] < 0.01).mean() < 0.02
 

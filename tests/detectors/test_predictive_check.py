@@ -63,7 +63,7 @@ def test_a_prior_fades_while_the_dimension_is_unknown(rng):
 
 def test_the_exact_location_test_is_uniform_from_the_second_window(rng):
     patterns = rng.normal(size=(8000, 4, 3))
-    findings = observe(detector(discount=1), patterns, slots=np.arange(8000) // 2)
+    findings = observe(detector(discount=1), patterns, key_index=np.arange(8000) // 2)
     assert stats.kstest(findings.checks[1::2, LOCATION, P_VALUE], "uniform").pvalue > 0.001
 
 
@@ -144,6 +144,6 @@ def test_bad_settings_are_named(settings, message):
         detector(**settings)
 
 
-def test_shapes_that_it_cannot_judge_are_refused():
+def test_shapes_that_it_cannot_score_are_refused():
     assert "dimension 2, not 3" in detector(prior=PRIOR).refusal("points", 3)
     assert "one series" in detector().refusal("counts", 2)

@@ -29,7 +29,7 @@ def as_rows(window, kind="points"):
 
 
 def make_batch(
-    windows, kind="points", slots=0, learn=True, times=np.nan, exposure=1.0, dimension=None
+    windows, kind="points", key_index=0, learn=True, times=np.nan, exposure=1.0, dimension=None
 ):
     """Slots, learn, times and exposure are one value, or one for each window."""
     rows = [as_rows(window, kind) for window in windows]
@@ -42,7 +42,7 @@ def make_batch(
         kind=kind,
         values=values,
         offsets=np.cumsum([0, *map(len, rows)], dtype=np.int64),
-        slots=np.full(len(rows), slots, dtype=np.int64),
+        key_index=np.full(len(rows), key_index, dtype=np.int64),
         learn=np.full(len(rows), learn, dtype=np.bool_),
         local_time=np.full(len(rows), times, dtype=np.float64),
         exposure=np.full(len(rows), exposure, dtype=np.float64),
@@ -56,7 +56,7 @@ def observe(detector, windows, kind="points", states=None, batch_size=None, **co
     """
     whole = make_batch(windows, kind, **columns)
     if states is None:
-        states = [b""] * (whole.slots.max(initial=0) + 1)
+        states = [b""] * (whole.key_index.max(initial=0) + 1)
     findings = Findings.blank(len(whole), len(detector.checks))
     size = batch_size or max(len(whole), 1)
     for start in range(0, len(whole), size):
@@ -67,8 +67,8 @@ def observe(detector, windows, kind="points", states=None, batch_size=None, **co
                 getattr(findings, name)[rows] = getattr(part, name)
             findings.notes.update({int(rows[row]): note for row, note in part.notes.items()})
             rows = rows[part.status == DEFERRED]
-            for slot in np.unique(whole.slots[rows]):
-                states[slot] = detector.train(states[slot])
+            for owner in np.unique(whole.key_index[rows]):
+                states[owner] = detector.train(states[owner])
     return findings
 
 
@@ -115,7 +115,7 @@ def _select(batch, rows):
     return make_batch(
         [batch.values[batch.offsets[row] : batch.offsets[row + 1]] for row in rows],
         batch.kind,
-        batch.slots[rows],
+        batch.key_index[rows],
         batch.learn[rows],
         batch.local_time[rows],
         batch.exposure[rows],

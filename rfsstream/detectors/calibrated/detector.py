@@ -71,7 +71,7 @@ _CHECKS = (
 )
 # Real counts and means are seldom as the model has them. The drift is bounded, so it usually is.
 _BANK = build_bank(nominal_shares=(0.25, 0.25, 0.6, 0.4, 0.93))
-_BATCH_ARRAYS = attrgetter("values", "offsets", "slots", "learn", "local_time", "exposure")
+_BATCH_ARRAYS = attrgetter("values", "offsets", "key_index", "learn", "local_time", "exposure")
 _FINDINGS_ARRAYS = attrgetter("status", "statistic", "p_value", "cause", "checks", "rebaselined")
 _codec = lru_cache(maxsize=256)(RowCodec)
 
@@ -148,7 +148,7 @@ class Calibrated(Detector[CalibratedSettings]):
             return "counts need the count check or the drift check, and both are switched off"
         return super().refusal(kind, dimension)
 
-    def layout(self) -> str:
+    def fingerprint(self) -> str:
         if self.context.season is None:
             return f"v{VERSION}"
         return (

@@ -21,7 +21,14 @@ from rfsstream.detectors.count_chart.model import (
     CountChartSettings,
     kernel_coordinates,
 )
-from rfsstream.detectors.fitted import MIN_WINDOWS, Check, Fit, FittedDetector, Verdict, Window
+from rfsstream.detectors.fitted import (
+    MIN_WINDOWS,
+    CheckResult,
+    Fit,
+    FittedDetector,
+    Window,
+    WindowResult,
+)
 from rfsstream.errors import FitError, SettingsError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.frailty import Frailty, count_limit
@@ -80,29 +87,29 @@ class CountChart(FittedDetector[CountChartSettings, CountChartModel]):
         chart = build_chart(process, rows[kept], self.settings)
         return Fit(chart.model, describe_fit(process, rows, kept) | chart.diagnostics)
 
-    def judge(self, model: CountChartModel, window: Window, memory: list[float]) -> Verdict:
+    def score(self, model: CountChartModel, window: Window, memory: list[float]) -> WindowResult:
         counts = window.values[0]
         statistic, p_value = read_chart(model, counts)
         alarm = p_value < self.context.alpha
-        check = self._explain(model, counts, p_value) if alarm else Check(p_value)
+        check = self._explain(model, counts, p_value) if alarm else CheckResult(p_value)
         cause = _CAUSES[model.method].name
-        return Verdict(statistic, p_value, cause, {cause: check})
+        return WindowResult(statistic, p_value, cause, {cause: check})
 
-    def _explain(self, model: CountChartModel, counts: Floats, p_value: float) -> Check:
+    def _explain(self, model: CountChartModel, counts: Floats, p_value: float) -> CheckResult:
         process, alpha = model.process, self.context.alpha
         means, rises = process.means, counts - process.means
         if model.sphere:
             series = int(np.abs(kernel_coordinates(process, counts)).argmax())
             direction = 1 if rises[series] > 0 else -1
-            return Check(
+            return CheckResult(
                 p_value, counts[series], means[series], feature=series, direction=direction
             )
         if model.survival is None:
             limit = _total_limit(alpha, process.total_rate, process.shape)
-            return Check(p_value, counts.sum(), means.sum(), 0, limit, int(rises.argmax()), 1)
+            return CheckResult(p_value, counts.sum(), means.sum(), 0, limit, int(rises.argmax()), 1)
         if model.linear:
             series = int((rises * np.maximum(model.linear.weights, 1e-30)).argmax())
-            return Check(p_value, counts.sum(), means.sum(), feature=series, direction=1)
+            return CheckResult(p_value, counts.sum(), means.sum(), feature=series, direction=1)
         series = int(process.standardised(counts).argmax())
         limit = means[series] + model.survival.limit(alpha) * process.deviations[series]
-        return Check(p_value, counts[series], means[series], 0, max(limit // 1, 0), series, 1)
+        return CheckResult(p_value, counts[series], means[series], 0, max(limit // 1, 0), series, 1)

@@ -19,7 +19,14 @@ from rfsstream.detectors.contract import CheckSpec, Context, Kind
 from rfsstream.detectors.density.curves import Sample, density_curve, normalised
 from rfsstream.detectors.density.fitting import fit_densities, fit_points
 from rfsstream.detectors.density.model import DensityModel, DensitySettings, Profile
-from rfsstream.detectors.fitted import MIN_WINDOWS, Check, Fit, FittedDetector, Verdict, Window
+from rfsstream.detectors.fitted import (
+    MIN_WINDOWS,
+    CheckResult,
+    Fit,
+    FittedDetector,
+    Window,
+    WindowResult,
+)
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.survival import Survival
@@ -82,7 +89,7 @@ class Density(FittedDetector[DensitySettings, DensityModel]):
         samples = [Sample(int(d[0]), d[1:].reshape(max(dimension, 1), -1).copy()) for d in digests]
         return fit_points(samples, dimension, self.settings)
 
-    def judge(self, model: DensityModel, window: Window, memory: list[float]) -> Verdict:
+    def score(self, model: DensityModel, window: Window, memory: list[float]) -> WindowResult:
         shapes, residuals = [], []
         for profile, curve, noise in _curves(model, window):
             t_squared, residual = profile.components.statistics(curve, noise)
@@ -91,20 +98,20 @@ class Density(FittedDetector[DensitySettings, DensityModel]):
             chart = profile.residual or _NO_RESIDUAL
             residuals.append(_Reading(chart.p_value(residual), feature, residual, t_squared, chart))
         if not shapes:
-            return Verdict(0.0, 1.0, _SHAPE.name, {})
+            return WindowResult(0.0, 1.0, _SHAPE.name, {})
         worst = {_SHAPE.name: min(shapes), _RESIDUAL.name: min(residuals)}
         cause = min(worst, key=lambda name: worst[name].p_value)
         p_value = min(worst[cause].p_value * model.charts, 1.0)
         checks = {name: self._check(model, reading, p_value) for name, reading in worst.items()}
-        return Verdict(worst[cause].t_squared, p_value, cause, checks)
+        return WindowResult(worst[cause].t_squared, p_value, cause, checks)
 
-    def _check(self, model: DensityModel, reading: _Reading, overall: float) -> Check:
+    def _check(self, model: DensityModel, reading: _Reading, overall: float) -> CheckResult:
         p_value = min(reading.p_value * len(model.profiles), 1.0)
         if overall >= self.context.alpha:
-            return Check(p_value)
+            return CheckResult(p_value)
         limit = reading.chart.limit(self.context.alpha / model.charts)
         feature = reading.feature if model.kind == "points" else math.nan
-        return Check(p_value, observed=reading.statistic, high=limit, feature=feature)
+        return CheckResult(p_value, observed=reading.statistic, high=limit, feature=feature)
 
 
 def _curves(model: DensityModel, window: Window) -> Iterator[tuple[Profile, Floats, float]]:

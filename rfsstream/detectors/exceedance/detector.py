@@ -12,8 +12,8 @@ import numpy as np
 
 from rfsstream.detectors.contract import CheckSpec, Context, Kind
 from rfsstream.detectors.exceedance.online import Span, Trend, digest_mean, fit_trend
-from rfsstream.detectors.exceedance.tail import Scale, TailModel, TailVerdict, fit_tail
-from rfsstream.detectors.fitted import Check, Fit, FittedDetector, Model, Verdict, Window
+from rfsstream.detectors.exceedance.tail import Scale, TailModel, TailResult, fit_tail
+from rfsstream.detectors.fitted import CheckResult, Fit, FittedDetector, Model, Window, WindowResult
 from rfsstream.detectors.parts import Number
 from rfsstream.detectors.pattern_model.densities import (
     PointDensity,
@@ -31,7 +31,7 @@ from rfsstream.stats.arrays import Floats
 class ExceedanceSettings(PointDensitySettings, frozen=True, kw_only=True):
     method: Annotated[
         Literal["janossy", "gumbel"],
-        msgspec.Meta(description="Judge all exceedances together, or only the largest"),
+        msgspec.Meta(description="Score all exceedances together, or only the largest"),
     ] = "janossy"
     threshold: Annotated[
         Number | None,
@@ -44,10 +44,10 @@ class ExceedanceSettings(PointDensitySettings, frozen=True, kw_only=True):
         Rate | None, msgspec.Meta(description="λ: the mean number of exceedances; else estimated")
     ] = None
     online: Annotated[
-        bool, msgspec.Meta(description="Judge recent errors against a straight-line trend")
+        bool, msgspec.Meta(description="Score recent errors against a straight-line trend")
     ] = False
     span: Annotated[
-        Span, msgspec.Meta(description="How many recent errors the online form judges together")
+        Span, msgspec.Meta(description="How many recent errors the online form scores together")
     ] = 10
 
 
@@ -121,33 +121,37 @@ class Exceedance(FittedDetector[ExceedanceSettings, ExceedanceModel]):
         )
         return Fit(model, {"windows_removed": removed, **report})
 
-    def judge(self, model: ExceedanceModel, window: Window, memory: list[float]) -> Verdict | None:
+    def score(
+        self, model: ExceedanceModel, window: Window, memory: list[float]
+    ) -> WindowResult | None:
         if model.trend:
-            return self._judge_online(model, model.trend, window, memory)
+            return self._score_online(model, model.trend, window, memory)
         outcome, worst = self._weigh(model, window.values)
         extreme, outliers = outcome.extreme, outcome.outliers
         if worst:
             row, feature, direction = worst
             value, typical = float(window.values[row, feature]), model.scaling.typical[feature]
-            extreme = Check(extreme.p_value, value, typical, feature=feature, direction=direction)
+            extreme = CheckResult(
+                extreme.p_value, value, typical, feature=feature, direction=direction
+            )
         many = outliers.direction > 0 and outliers.p_value < extreme.p_value
         many = many and self.settings.method == "janossy"
 
         checks = {"outliers": outliers, "extreme": extreme}
-        return Verdict(
+        return WindowResult(
             outcome.statistic, outcome.p_value, "outliers" if many else "extreme", checks
         )
 
-    def _judge_online(
+    def _score_online(
         self, model: ExceedanceModel, trend: Trend, window: Window, memory: list[float]
-    ) -> Verdict | None:
+    ) -> WindowResult | None:
         # A model file serves any key from any date, so under one each key finds its own line.
         if not memory and self.model is None:
             memory[:] = trend.resume()
         if (step := trend.advance(memory, window.values, model.dimension)) is None:
             return None
         outcome, worst = self._weigh(model, step.errors)
-        check = Check(outcome.p_value)
+        check = CheckResult(outcome.p_value)
         if worst:
             _, feature, direction = worst
             check = check._replace(feature=feature, direction=direction)
@@ -155,15 +159,15 @@ class Exceedance(FittedDetector[ExceedanceSettings, ExceedanceModel]):
                 value = float(window.values[:, feature].mean())
                 check = check._replace(observed=value, expected=float(step.forecast[feature]))
         checks = {"outliers": outcome.outliers, "extreme": outcome.extreme, "trend": check}
-        return Verdict(outcome.statistic, outcome.p_value, "trend", checks)
+        return WindowResult(outcome.statistic, outcome.p_value, "trend", checks)
 
     def _weigh(
         self, model: ExceedanceModel, pattern: Floats
-    ) -> tuple[TailVerdict, tuple[int, int, float] | None]:
+    ) -> tuple[TailResult, tuple[int, int, float] | None]:
         """The outcome and, if it alarms, the row, feature and sign of the most outlying value."""
         deviations, points = model.scaling.apply(pattern)
         scores = model.density.scores(points)
-        outcome = model.tail.judge(scores, gumbel=self.settings.method == "gumbel")
+        outcome = model.tail.score(scores, gumbel=self.settings.method == "gumbel")
         if outcome.p_value >= self.context.alpha or not len(scores):
             return outcome, None
         row = int(scores.argmax())

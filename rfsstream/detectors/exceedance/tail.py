@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 import numpy as np
 
-from rfsstream.detectors.fitted import Check
+from rfsstream.detectors.fitted import CheckResult
 from rfsstream.detectors.parts import Number, Part
 from rfsstream.detectors.pattern_model.lengths import Lengths, Poisson, count_check, fit_lengths
 from rfsstream.errors import FitError
@@ -24,11 +24,11 @@ from rfsstream.stats.janossy import exponential_tail, janossy_p_value
 Scale = Annotated[float, msgspec.Meta(ge=1e-6, le=1e100)]
 
 
-class TailVerdict(NamedTuple):
+class TailResult(NamedTuple):
     statistic: float
     p_value: float
-    outliers: Check  # how many exceedances there are
-    extreme: Check  # how large the largest is
+    outliers: CheckResult  # how many exceedances there are
+    extreme: CheckResult  # how large the largest is
 
 
 class TailModel(Part, frozen=True):
@@ -37,13 +37,13 @@ class TailModel(Part, frozen=True):
     lengths: Lengths  # of the pattern of exceedances
     evidence: Annotated[int, msgspec.Meta(ge=0, le=10**12)] = 0  # exceedances behind the scale
 
-    def judge(self, scores: Floats, *, gumbel: bool) -> TailVerdict:
+    def score(self, scores: Floats, *, gumbel: bool) -> TailResult:
         law = self.lengths.law(np.nan, 1.0)
         length, total, largest = summarise_excesses(scores, self.threshold, self.scale)
         outliers = count_check(law, length)
-        extreme = Check(gumbel_p_value(largest, law.mean, self.evidence))
+        extreme = CheckResult(gumbel_p_value(largest, law.mean, self.evidence))
         if gumbel:
-            return TailVerdict(max(largest, 0.0), extreme.p_value, outliers, extreme)
+            return TailResult(max(largest, 0.0), extreme.p_value, outliers, extreme)
 
         # With Poisson lengths the Janossy density is exp(-λ - k·cost - total), and patterns are
         # ranked by that whatever their law. A negative cost would make each further exceedance a
@@ -51,7 +51,7 @@ class TailModel(Part, frozen=True):
         cost = max(log(self.scale / max(law.mean, 1e-12)), 0.0)
         tail = partial(exponential_tail, self.evidence)
         p_value = janossy_p_value(law, total + cost * length - cost * law.lengths, tail)
-        return TailVerdict(2 * (law.mean + cost * length + total), p_value, outliers, extreme)
+        return TailResult(2 * (law.mean + cost * length + total), p_value, outliers, extreme)
 
 
 def fit_tail(

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 from scipy import optimize, special
 
-from rfsstream.detectors.fitted import Check
+from rfsstream.detectors.fitted import CheckResult
 from rfsstream.detectors.parts import Number, Part, Positive
 from rfsstream.errors import FitError
 from rfsstream.stats.arrays import Floats
@@ -96,9 +96,11 @@ class Seasonal(Part, frozen=True, tag="seasonal"):
 Lengths = Poisson | Binomial | Empirical | Decaying | Seasonal
 
 
-def count_check(law: LengthLaw, length: int) -> Check:
+def count_check(law: LengthLaw, length: int) -> CheckResult:
     direction = copysign(1, length - law.mean)
-    return Check(law.p_value(length), length, law.mean, law.low, law.high, direction=direction)
+    return CheckResult(
+        law.p_value(length), length, law.mean, law.low, law.high, direction=direction
+    )
 
 
 def dispersion(counts: Floats) -> float:

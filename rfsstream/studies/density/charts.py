@@ -102,5 +102,5 @@ def detect(kind: Kind, history: Floats, new: Floats) -> tuple[Floats, dict[str, 
     shape = (-1, 1) if kind == "points" else (1, -1)
     windows = [Window(kind, row.reshape(shape)) for row in history]
     fit = detector.fit(list(map(detector.digest, windows)), kind, windows[0].values.shape[1])
-    verdicts = (detector.judge(fit.model, Window(kind, row.reshape(shape)), []) for row in new)
-    return np.array([verdict.p_value for verdict in verdicts]), fit.diagnostics
+    results = (detector.score(fit.model, Window(kind, row.reshape(shape)), []) for row in new)
+    return np.array([result.p_value for result in results]), fit.diagnostics

@@ -1,7 +1,7 @@
 """The experiments of Bourazas, Papaioannou and Kolios, run on the product's own detectors.
 
 In control, a pattern is Poisson(10) standard normal points in the plane. At each step of a
-sequence, one pattern of each scenario is judged without being learned, and then the in-control one.
+sequence, one pattern of each scenario is scored without being learned, and then the in-control one.
 """
 
 from functools import partial
@@ -81,13 +81,13 @@ def run(options: Options, progress: Progress) -> Result:
     )
 
 
-def _batch(points: Floats, counts: Ints, slots: Any = 0, learn: Any = True) -> Batch:
+def _batch(points: Floats, counts: Ints, key_index: Any = 0, learn: Any = True) -> Batch:
     points.flags.writeable = False
     return Batch(
         kind="points",
         values=points,
         offsets=np.concatenate([[0], np.cumsum(counts)]),
-        slots=np.full(counts.shape, slots, dtype=np.int64).ravel(),
+        key_index=np.full(counts.shape, key_index, dtype=np.int64).ravel(),
         learn=np.full(counts.shape, learn, dtype=np.bool_).ravel(),
         local_time=np.full(counts.size, np.nan),
         exposure=np.ones(counts.size),
@@ -105,7 +105,7 @@ def _simulate(rng: np.random.Generator, sequences: int, steps: int) -> Batch:
 
 def _observe(name: str, settings: dict[str, Any], batch: Batch, alpha: float = ALPHA) -> Findings:
     detector = build_detector(name, settings, Context(alpha=alpha))
-    return detector.observe(batch, [b""] * (batch.slots[-1] + 1))
+    return detector.observe(batch, [b""] * (batch.key_index[-1] + 1))
 
 
 def _alarm_rates(rng: np.random.Generator, sequences: int, progress: Progress) -> Floats:

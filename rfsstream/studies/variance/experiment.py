@@ -91,11 +91,11 @@ def _fold(
     """Each method's F1 on the test patterns, for each change."""
     shuffled = [normal[index] for index in rng.permutation(len(normal))]
     order = rng.permutation(2 * _HALF)
-    judged = shuffled[_TRAINING:] + [patterns[index] for patterns in changed for index in order]
+    scored = shuffled[_TRAINING:] + [patterns[index] for patterns in changed for index in order]
     f1 = {}
     for name, scorers in _candidates(rng, experiment, shuffled[:_TRAINING]).items():
         # Candidates × (normal, then each change) × (validation, test) × patterns.
-        scores = np.array([scorer(judged).reshape(-1, 2, _HALF) for scorer in scorers])
+        scores = np.array([scorer(scored).reshape(-1, 2, _HALF) for scorer in scorers])
         f1[name] = np.array(
             [_tested_f1(scores[:, 0], scores[:, row]) for row in range(1, scores.shape[1])]
         )

@@ -21,8 +21,8 @@ def fit_detector(name: str, history: list[Window], **settings: Any) -> Scorer:
     model = detector.checked_fit(digests, "points", dimension).model
 
     def score(windows: list[Window]) -> Floats:
-        verdicts = (detector.judge(model, window, []) for window in windows)
-        return np.array([verdict.p_value if verdict else 1.0 for verdict in verdicts])
+        results = (detector.score(model, window, []) for window in windows)
+        return np.array([result.p_value if result else 1.0 for result in results])
 
     return score
 

@@ -227,10 +227,13 @@ def test_a_level_that_may_not_alarm_is_still_adopted(rng):
     assert found[-1]
 
 
-def test_alpha_and_the_settings_leave_the_layout_alone():
+def test_alpha_and_the_settings_leave_the_fingerprint_alone():
     changed = build_detector("calibrated", {"checks": ["count"]}, Context(alpha=1e-5, window=60))
-    assert changed.layout() == build_detector("calibrated").layout()
-    assert changed.layout() != build_detector("calibrated", {}, Context(season=86_400)).layout()
+    assert changed.fingerprint() == build_detector("calibrated").fingerprint()
+    assert (
+        changed.fingerprint()
+        != build_detector("calibrated", {}, Context(season=86_400)).fingerprint()
+    )
 
 
 def test_a_gross_change_alarms_at_a_tiny_alpha(rng):
@@ -284,7 +287,7 @@ def test_state_stored_in_the_first_format_is_still_understood():
     """The fixture is 200 windows of Poisson(10) points about (100, 100), with σ 5."""
     state = (FIXTURES / "calibrated-v1" / "state.bin").read_bytes()
     detector = build_detector("calibrated")
-    assert detector.layout() == "v1"
+    assert detector.fingerprint() == "v1"
     assert detector.describe(state, "points", 2)["feature_means"] == pytest.approx(
         [100, 100], abs=1
     )
