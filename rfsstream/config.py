@@ -13,8 +13,8 @@ from msgspec import Meta
 
 from rfsstream.detectors.model_file import ModelFile, decode_model
 from rfsstream.errors import SettingsError, suggest
-from rfsstream.pipeline.rules import Rules, overlay
-from rfsstream.pipeline.settings import Duration, KeyRule, PipelineSettings
+from rfsstream.pipeline.settings.rules import Rules, overlay
+from rfsstream.pipeline.settings.schema import Duration, KeyRule, PipelineSettings
 
 ENVIRONMENT_PREFIX = "RFSSTREAM_"
 _LISTS = ("time", "features", "topics")

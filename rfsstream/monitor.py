@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from rfsstream.config import make_rules, parse_config
 from rfsstream.detectors.contract import KINDS
 from rfsstream.errors import InputError
-from rfsstream.pipeline.arrays import score_arrays
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.decode import parse_time
+from rfsstream.pipeline.decoding.events import parse_time
 from rfsstream.pipeline.events import DEFAULT_KEY, Event, Label
-from rfsstream.pipeline.inspection import describe_key
 from rfsstream.pipeline.messages import Alarm, Score
-from rfsstream.pipeline.settings import PipelineSettings
+from rfsstream.pipeline.scoring.arrays import score_arrays
+from rfsstream.pipeline.settings.schema import PipelineSettings
+from rfsstream.pipeline.state.inspection import describe_key
 from rfsstream.stats.arrays import Floats
 
 
@@ -99,11 +99,11 @@ class Monitor:
         raises `InputError` before anything is learned.
         """
         pipeline = self._pipeline
-        return score_arrays(pipeline.rules, pipeline.ledger, keys, points, sizes, clock.time())
+        return score_arrays(pipeline.rules, pipeline.cache, keys, points, sizes, clock.time())
 
     def inspect(self, key: str) -> dict[str, Any] | None:
         """The key's baseline, warm-up progress and open incident, or None if it is unknown."""
-        state, rules = self._pipeline.ledger.find(key), self._pipeline.rules
+        state, rules = self._pipeline.cache.find(key), self._pipeline.rules
         if state is None:
             return None
         return describe_key(key, state, rules.policy_for(key).recipe, rules.frames)

@@ -14,7 +14,7 @@ from rfsstream.kafka.topics import Topics
 from rfsstream.pipeline.events import Label
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import Alarm, DeadLetter, EventMessage, Feedback, Score
-from rfsstream.pipeline.rules import DEFAULT_DETECTOR
+from rfsstream.pipeline.settings.rules import DEFAULT_DETECTOR
 
 Json = dict[str, Any]
 

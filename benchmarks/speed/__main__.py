@@ -18,7 +18,7 @@ from benchmarks.speed.figures import Results
 from benchmarks.speed.rig import BenchmarkError, Effort, Rig
 from benchmarks.speed.sizing import sizing_guide
 from rfsstream.config import Config
-from rfsstream.kafka.link import connect
+from rfsstream.kafka.client import connect
 from rfsstream.local.broker import LocalBroker
 
 ON_KAFKA: dict[str, Callable[[Rig], Awaitable[Results]]] = {
@@ -74,8 +74,8 @@ async def measure(names: list[str], effort: Effort, results: Results) -> None:
             tempfile.TemporaryDirectory(prefix="rfsstream-speed-") as directory,
             LocalBroker(Path(directory, "kafka"), 0, _NO_COMPACTION, optimising=True) as broker,
         ):
-            async with connect(Config(broker=broker.address)) as link:
-                rig = Rig(effort.repeats, effort.scale, Path(directory), broker.address, link)
+            async with connect(Config(broker=broker.address)) as client:
+                rig = Rig(effort.repeats, effort.scale, Path(directory), broker.address, client)
                 for name in on_kafka:
                     keep(name, await ON_KAFKA[name](rig))
     for name, benchmark in IN_PROCESS.items():

@@ -103,7 +103,7 @@ class Contender:
         return timing
 
     async def is_done(self) -> bool:
-        return sum((await self.rig.link.offsets(self._checked)).values()) >= self._sent
+        return sum((await self.rig.client.offsets(self._checked)).values()) >= self._sent
 
     async def check_outputs(self, expected: int, warm: bool) -> None:
         found = 0
@@ -132,7 +132,9 @@ class Worker(Contender):
     async def is_done(self) -> bool:
         # Transaction markers take offsets in the output, so the input's committed ones are counted.
         try:
-            committed = await self.rig.link.committed(self.name, partitions_of(self.topics.events))
+            committed = await self.rig.client.committed(
+                self.name, partitions_of(self.topics.events)
+            )
         except KafkaError as error:
             if error.retriable:  # a new broker takes a moment to coordinate groups
                 return False

@@ -16,7 +16,7 @@ from benchmarks.speed.throughput import Lane, in_turn, usual_lane
 from rfsstream.config import Config
 from rfsstream.kafka.fetching import fetch
 from rfsstream.pipeline.messages import Alarm
-from rfsstream.pipeline.state import KEY
+from rfsstream.pipeline.state.model import KEY
 from rfsstream.pipeline.timegrid import parse_duration
 from rfsstream.stats.arrays import Floats
 
@@ -64,7 +64,7 @@ async def _half_load(lane: Lane) -> float:
 async def _alarm_delays(worker: Worker, stream: Stream, rate: float) -> tuple[Floats, Timing]:
     rig, first, size = worker.rig, stream.sent, max(1, round(rate * _TICK_SECONDS))
     bursts = [stream.take(size) for _ in range(rig.sized(_STEADY_TICKS, 100))]
-    positions = await rig.link.offsets(partitions_of(worker.topics.alarms))
+    positions = await rig.client.offsets(partitions_of(worker.topics.alarms))
     finished = asyncio.Event()
     following = asyncio.create_task(_follow_alarms(rig, positions, finished))
     elapsed, began = worker.stopwatch(size * len(bursts)), time.perf_counter()
@@ -89,11 +89,11 @@ async def _follow_alarms(
     """The id of each alarming event, and when a reader of committed records had it."""
     arrivals, decoder = [], msgspec.json.Decoder(Alarm)
     # A connection of its own: requests on one connection wait for each other.
-    async with rig.another_link() as link:
-        await link.partition_counts({part.topic for part in positions})
+    async with rig.another_client() as client:
+        await client.partition_counts({part.topic for part in positions})
         while True:
             is_last = finished.is_set()
-            fetched, now = await fetch(link, positions, 0.5, 1 << 20), time.perf_counter()
+            fetched, now = await fetch(client, positions, 0.5, 1 << 20), time.perf_counter()
             for part, found in fetched.items():
                 positions[part] = found.position
                 alarms = [decoder.decode(record.value or b"") for record in found.records]

@@ -13,8 +13,8 @@ from aiokafka.structs import TopicPartition
 from benchmarks.speed.events import PARTITIONS, Burst
 from rfsstream.config import Config
 from rfsstream.kafka.batches import Record
+from rfsstream.kafka.client import KafkaClient, each_partition, raise_for
 from rfsstream.kafka.fetching import fetch
-from rfsstream.kafka.link import Link, each_partition, raise_for
 from rfsstream.kafka.topics import Topics
 
 Positions = dict[TopicPartition, int]
@@ -41,38 +41,38 @@ class Effort:
 class Rig(Effort):
     directory: Path
     broker: str
-    link: Link
+    client: KafkaClient
     _numbers: count = field(default_factory=count)
 
     async def new_topics(self, kind: str) -> tuple[str, Topics]:
         """A fresh name, and its topics."""
         name = f"{kind}-{next(self._numbers)}"
         topics = Topics(Config(name=name, partitions=PARTITIONS))
-        await topics.ensure(self.link, topics.all)
+        await topics.ensure(self.client, topics.all)
         while True:  # a new partition has a leader a moment before the leader knows it
             try:
-                await self.link.offsets(p for topic in topics.all for p in partitions_of(topic))
+                await self.client.offsets(p for topic in topics.all for p in partitions_of(topic))
                 return name, topics
             except (NotLeaderForPartitionError, UnknownTopicOrPartitionError):
                 await asyncio.sleep(0.1)
 
-    def another_link(self) -> Link:
-        return Link(Config(broker=self.broker))
+    def another_client(self) -> KafkaClient:
+        return KafkaClient(Config(broker=self.broker))
 
     async def send(self, topic: str, burst: Burst) -> None:
         """Send the burst, far faster than any contender can take it."""
-        (leader,) = self.link.by_leader(partitions_of(topic))
+        (leader,) = self.client.by_leader(partitions_of(topic))
         for row in zip_longest(*burst.batches.values()):
             data = [(topic, [pair for pair in zip(burst.batches, row, strict=True) if pair[1]])]
-            response = await self.link.send(leader, ProduceRequest(None, 1, 20_000, data))
+            response = await self.client.send(leader, ProduceRequest(None, 1, 20_000, data))
             for part, (code, *_) in each_partition(response.topics):
                 raise_for(code, part)
 
     async def read(self, positions: Positions) -> AsyncIterator[tuple[int, list[Record]]]:
         """Partitions' committed records, from `positions` to the end. It moves the positions."""
-        for part, end in (await self.link.offsets(positions)).items():
+        for part, end in (await self.client.offsets(positions)).items():
             while positions[part] < end:
-                found = (await fetch(self.link, {part: positions[part]}, 0.1, 4 << 20))[part]
+                found = (await fetch(self.client, {part: positions[part]}, 0.1, 4 << 20))[part]
                 positions[part] = found.position
                 yield part.partition, found.records
 

@@ -15,16 +15,16 @@ from benchmarks.speed.throughput import usual_lane
 # By the start of a function's name. The first match counts.
 _STAGES = {
     "unpacking Kafka batches": ("kafka.fetching", "kafka.batches"),
-    "decoding JSON": ("pipeline.bulk", "pipeline.decode", "pipeline.events"),
+    "decoding JSON": ("pipeline.decoding.bulk", "pipeline.decoding.events", "pipeline.events"),
     "the detector": ("detectors", "stats"),
     "building scores and alarms": (
-        "pipeline.scores",
-        "pipeline.judging",
-        "pipeline.incidents",
+        "pipeline.scoring.scores",
+        "pipeline.scoring.scorer",
+        "pipeline.scoring.incidents",
         "pipeline.wording",
     ),
     "encoding outputs": ("worker.checkpoint",),
-    "state and RocksDB": ("pipeline.ledger", "pipeline.state", "worker.store"),
+    "state and RocksDB": ("pipeline.state", "worker.store"),
     "checking and grouping events": ("pipeline", "worker.intake", "kafka.topics"),
     "packing Kafka batches": ("kafka.transactions",),
     "metrics": ("worker.metrics",),

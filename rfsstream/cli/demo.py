@@ -36,7 +36,7 @@ def demo(
 def compile_detectors() -> None:
     """Compile every detector now, so that no first start has to. For building images."""
     from rfsstream.detectors.registry import DETECTORS, build_detector
-    from rfsstream.pipeline.warming import compile_kernels
+    from rfsstream.pipeline.precompiling import compile_kernels
 
     for name in DETECTORS:
         compile_kernels(build_detector(name))

@@ -14,7 +14,7 @@ from rfsstream.config import Config
 from rfsstream.errors import SettingsError
 from rfsstream.files.layout import Layout
 from rfsstream.files.tally import Tally
-from rfsstream.pipeline.warming import announce_compiling
+from rfsstream.pipeline.precompiling import announce_compiling
 
 
 def layout_from(config: Config, table: TableOptions) -> Layout:

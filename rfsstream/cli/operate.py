@@ -35,7 +35,7 @@ class WorkerOptions:
     log_format: Annotated[str | None, flag("text|json", "Default: text.")] = None
 
 
-class Verdict(StrEnum):
+class VerdictChoice(StrEnum):
     FALSE_ALARM = "false-alarm"
     TRUE_ALARM = "true-alarm"
 
@@ -89,7 +89,7 @@ def alarms(
 
 def feedback(
     id: Annotated[str, typer.Argument(metavar="ID", help="An alarm's id or incident.")],
-    verdict: Verdict,
+    verdict: VerdictChoice,
     config: ConfigOption,
     kafka: KafkaOptions,
 ) -> None:

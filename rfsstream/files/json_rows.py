@@ -11,7 +11,7 @@ import polars as pl
 from rfsstream.files import limits
 from rfsstream.files.cells import Cells, find_columns, loosely
 from rfsstream.files.layout import Layout
-from rfsstream.files.records import Record, flatten, parse
+from rfsstream.files.records import JsonRecord, flatten, parse
 from rfsstream.files.tally import Tally
 
 _CHUNK_RECORDS = 20_000
@@ -19,7 +19,7 @@ _AXES = (("longitude", "lon", "x"), ("latitude", "lat", "y"), ("elevation", "z")
 
 
 def read_json_rows(
-    name: str, batches: Iterable[list[Record]], layout: Layout, tally: Tally
+    name: str, batches: Iterable[list[JsonRecord]], layout: Layout, tally: Tally
 ) -> Iterator[Cells]:
     rows = _objects(name, chain.from_iterable(batches), tally)
     chunk = list(islice(rows, _CHUNK_RECORDS))
@@ -51,7 +51,7 @@ def read_json_rows(
 
 
 def _objects(
-    name: str, records: Iterable[Record], tally: Tally
+    name: str, records: Iterable[JsonRecord], tally: Tally
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     for number, data in records:
         value = parse(data)

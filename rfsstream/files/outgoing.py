@@ -8,11 +8,11 @@ from rfsstream.files.layout import Layout
 from rfsstream.files.reading import read_events, read_points
 from rfsstream.files.tally import Tally
 from rfsstream.kafka.topics import LARGE_RECORD_BYTES
-from rfsstream.pipeline.decode import encode_event
+from rfsstream.pipeline.decoding.events import encode_event
+from rfsstream.pipeline.decoding.validation import check_key, check_time
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import encode
 from rfsstream.pipeline.timegrid import rfc3339
-from rfsstream.pipeline.validation import check_key, check_time
 
 Records = Iterator[list[tuple[str, bytes]]]
 
@@ -55,7 +55,7 @@ def point_records(
 def _event_value(event: Event, frames: bool) -> bytes:
     check_key(event.key)
     if event.time is not None:
-        check_time(event.time, horizon=event.time, frames=frames)
+        check_time(event.time, latest_allowed=event.time, frames=frames)
     value = encode_event(event, frames)
     if len(value) > LARGE_RECORD_BYTES - _RECORD_OVERHEAD:
         raise InputError(

@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING
 
 from rfsstream.errors import InputError, SettingsError, needs_extra
 from rfsstream.files.layout import Layout
-from rfsstream.files.records import Record, decode_events, holds_events, read_records, sniff_json
+from rfsstream.files.records import (
+    JsonRecord,
+    decode_events,
+    holds_events,
+    read_records,
+    sniff_json,
+)
 from rfsstream.files.rows import Rows
 from rfsstream.files.sources import Source, Sources
 from rfsstream.files.tally import Tally
@@ -16,9 +22,9 @@ from rfsstream.pipeline.timegrid import TimeGrid
 
 if TYPE_CHECKING:
     from rfsstream.files.cells import Cells
-    from rfsstream.files.table import Table
+    from rfsstream.files.table import TableBuilder
 
-Progress = Callable[[float], None]
+OnProgress = Callable[[float], None]
 
 _BATCH_EVENTS = 4096
 _BATCH_BYTES = 8 << 20
@@ -29,7 +35,7 @@ _TABLE_FLAGS = (
 
 
 def read_events(
-    sources: Sequence[str], layout: Layout, tally: Tally, progress: Progress | None = None
+    sources: Sequence[str], layout: Layout, tally: Tally, progress: OnProgress | None = None
 ) -> Iterator[list[Event]]:
     """The events in the files, in batches. `-` is standard input.
 
@@ -37,7 +43,7 @@ def read_events(
     order. `progress` is told what share of the work is done.
     """
     grid = TimeGrid(layout.window, layout.zone) if layout.window else None
-    reading = _Reading(sources, layout, tally, progress, needs_window=True)
+    reading = _SourcePass(sources, layout, tally, progress, needs_window=True)
     found = False
     for events in reading.events():
         found = True
@@ -53,12 +59,12 @@ def read_events(
 
 
 def read_points(
-    sources: Sequence[str], layout: Layout, tally: Tally, progress: Progress | None = None
+    sources: Sequence[str], layout: Layout, tally: Tally, progress: OnProgress | None = None
 ) -> Rows:
     """The single points in the files. Iterating over them gives them in time order."""
     if not layout.features:
         raise SettingsError("single points need --time COL and --features A,B")
-    reading = _Reading(sources, layout, tally, progress, needs_window=False)
+    reading = _SourcePass(sources, layout, tally, progress, needs_window=False)
     if next(reading.events(), None):
         raise SettingsError("the input holds whole events, and not a point a record")
     if not (rows := reading.rows()):
@@ -67,7 +73,7 @@ def read_points(
     return rows
 
 
-class _Reading:
+class _SourcePass:
     """One pass over the sources, which hands on events and sets the rows of tables aside."""
 
     def __init__(
@@ -75,13 +81,13 @@ class _Reading:
         paths: Sequence[str],
         layout: Layout,
         tally: Tally,
-        progress: Progress | None,
+        progress: OnProgress | None,
         needs_window: bool,
     ) -> None:
         self._sources = Sources(paths)
         self._layout, self._tally, self._needs_window = layout, tally, needs_window
-        self._table: Table | None = None
-        self.report: Progress = progress or (lambda _: None)
+        self._table: TableBuilder | None = None
+        self.report: OnProgress = progress or (lambda _: None)
         tally.features = layout.values
 
     def rows(self) -> Rows | None:
@@ -106,7 +112,7 @@ class _Reading:
             else:
                 yield from self._decode(source.name, batches)
 
-    def _decode(self, name: str, batches: Iterable[list[Record]]) -> Iterator[list[Event]]:
+    def _decode(self, name: str, batches: Iterable[list[JsonRecord]]) -> Iterator[list[Event]]:
         if self._layout.where:
             raise SettingsError(f"{name} holds events, and --where applies only to tables")
         for records in batches:
@@ -120,7 +126,7 @@ class _Reading:
         self,
         source: Source,
         blocks: Iterable[str] | None = None,
-        records: Iterable[list[Record]] | None = None,
+        records: Iterable[list[JsonRecord]] | None = None,
     ) -> None:
         layout, tally = self._layout, self._tally
         self._check_flags(source.name)
@@ -134,7 +140,7 @@ class _Reading:
             chunks = parquet.read_parquet(source, layout, tally)
         else:
             chunks = workbooks.read_workbook(source, layout, tally)
-        self._table = self._table or table.Table(layout, tally)
+        self._table = self._table or table.TableBuilder(layout, tally)
         self._table.add_file(source.name, self._reporting(chunks))
 
     def _reporting(self, chunks: Iterable["Cells"]) -> Iterator["Cells"]:

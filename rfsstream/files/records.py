@@ -15,8 +15,8 @@ from rfsstream.files.layout import Layout
 from rfsstream.files.sources import too_large, unreadable
 from rfsstream.files.tally import Tally
 from rfsstream.files.text import split_lines
-from rfsstream.pipeline.bulk import decode_ordinary
-from rfsstream.pipeline.decode import decode_event, decode_json
+from rfsstream.pipeline.decoding.bulk import decode_ordinary
+from rfsstream.pipeline.decoding.events import decode_event, decode_json
 from rfsstream.pipeline.events import Event
 
 _WRAPPER_FIELDS = ("features", "events", "data", "records", "rows", "items", "results")
@@ -27,7 +27,7 @@ _LINES_TO_SNIFF = 5
 _ANY = msgspec.json.Decoder()
 
 
-class Record(NamedTuple):
+class JsonRecord(NamedTuple):
     number: int  # the line in JSON Lines; otherwise the record's position, from 1
     data: bytes
 
@@ -45,7 +45,7 @@ def sniff_json(blocks: Iterator[str]) -> tuple[bool, Iterator[str]]:
     return False, chain([head], blocks)
 
 
-def read_records(name: str, blocks: Iterator[str]) -> Iterator[list[Record]]:
+def read_records(name: str, blocks: Iterator[str]) -> Iterator[list[JsonRecord]]:
     """The records of a text that `sniff_json` accepted, as many at a time as have arrived."""
     head = next(blocks)
     opening = _OPENS_JSON.search(head)
@@ -76,12 +76,14 @@ def parse(data: bytes) -> Any:
         return None
 
 
-def holds_events(records: list[Record]) -> bool:
+def holds_events(records: list[JsonRecord]) -> bool:
     """Whether these are whole patterns, and not the rows of a table."""
     return any(_is_event(parse(record.data)) for record in records[:20])
 
 
-def decode_events(name: str, records: list[Record], layout: Layout, tally: Tally) -> list[Event]:
+def decode_events(
+    name: str, records: list[JsonRecord], layout: Layout, tally: Tally
+) -> list[Event]:
     zone, frames = layout.zone, layout.frames
     events = []
     tally.rows += len(records)
@@ -139,12 +141,12 @@ def _wrapped(value: Any) -> list[Any] | None:
     return None
 
 
-def _lines(blocks: Iterable[str]) -> Iterator[list[Record]]:
+def _lines(blocks: Iterable[str]) -> Iterator[list[JsonRecord]]:
     line = 1
     for block in blocks:
         lines = split_lines(block)
         records = [
-            Record(number, text.strip().removesuffix(",").encode())
+            JsonRecord(number, text.strip().removesuffix(",").encode())
             for number, text in enumerate(lines, line)
             if text.startswith("{") or not _NOT_A_RECORD.match(text)
         ]
@@ -153,7 +155,7 @@ def _lines(blocks: Iterable[str]) -> Iterator[list[Record]]:
             yield records
 
 
-def _document(name: str, blocks: Iterable[str]) -> Iterator[list[Record]]:
+def _document(name: str, blocks: Iterable[str]) -> Iterator[list[JsonRecord]]:
     pieces, size = [], 0
     for block in blocks:
         pieces.append(block)
@@ -162,9 +164,9 @@ def _document(name: str, blocks: Iterable[str]) -> Iterator[list[Record]]:
             raise too_large(
                 name, f"over {limits.MAX_DOCUMENT_BYTES >> 20} MiB of JSON; write it as JSON Lines"
             )
-    batch: list[Record] = []
+    batch: list[JsonRecord] = []
     for number, value in enumerate(_values(name, "".join(pieces)), 1):
-        batch.append(Record(number, json.dumps(value).encode()))
+        batch.append(JsonRecord(number, json.dumps(value).encode()))
         if len(batch) == 10_000:
             yield batch
             batch = []

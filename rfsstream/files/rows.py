@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from rfsstream.pipeline.events import Event, Label
 from rfsstream.pipeline.timegrid import TimeGrid
-from rfsstream.pipeline.windows import empty_windows, window_event
+from rfsstream.pipeline.windows.events import empty_windows, window_event
 from rfsstream.stats.arrays import Floats, Ints
 
 # In rising order of precedence: one anomalous point makes its window anomalous.

@@ -37,7 +37,7 @@ _COMPARE = {
 }
 
 
-class Table:
+class TableBuilder:
     """Collects the rows of any number of files."""
 
     def __init__(self, layout: Layout, tally: Tally) -> None:

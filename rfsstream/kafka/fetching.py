@@ -9,7 +9,7 @@ from aiokafka.record.control_record import ABORT_MARKER, ControlRecord
 from aiokafka.structs import TopicPartition
 
 from rfsstream.kafka.batches import Record, read_records, split_batches
-from rfsstream.kafka.link import Link, by_topic, each_partition, raise_for, together
+from rfsstream.kafka.client import KafkaClient, by_topic, each_partition, raise_for, together
 
 _READ_COMMITTED = 1
 # Compressed batches can hold far more than their size says. Reading stops past either limit.
@@ -26,7 +26,7 @@ class Fetched:
 
 
 async def fetch(
-    link: Link,
+    client: KafkaClient,
     positions: dict[TopicPartition, int],
     wait: float,
     max_bytes: int,
@@ -37,9 +37,9 @@ async def fetch(
         asked = by_topic((p.topic, (p.partition, positions[p], max_bytes)) for p in parts)
         total = max_bytes * len(parts)
         request = FetchRequest(int(1000 * wait), 1, total, _READ_COMMITTED, asked)
-        return await link.send(leader, request)
+        return await client.send(leader, request)
 
-    asks = [ask(leader, parts) for leader, parts in link.by_leader(positions).items()]
+    asks = [ask(leader, parts) for leader, parts in client.by_leader(positions).items()]
     responses = [await asks[0]] if len(asks) == 1 else await together(*asks)
     fetched = {}
     for response in responses:

@@ -7,11 +7,11 @@ from aiokafka import AIOKafkaProducer
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.link import REQUEST_TIMEOUT, connect
+from rfsstream.kafka.client import REQUEST_TIMEOUT, connect
 from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics
+from rfsstream.pipeline.decoding.validation import check_key
 from rfsstream.pipeline.messages import Feedback, Verdict, encode
-from rfsstream.pipeline.validation import check_key
 
 
 async def publish(
@@ -22,8 +22,8 @@ async def publish(
     `batches` may block, as standard input does: it is read in a thread.
     """
     sent, source = 0, iter(batches)
-    async with connect(config) as link:
-        await Topics(config).ensure(link, [topic])
+    async with connect(config) as client:
+        await Topics(config).ensure(client, [topic])
         producer = AIOKafkaProducer(
             bootstrap_servers=broker_addresses(config),
             enable_idempotence=True,

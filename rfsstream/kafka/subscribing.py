@@ -12,8 +12,8 @@ from aiokafka.structs import TopicPartition
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
 from rfsstream.kafka.batches import Record
+from rfsstream.kafka.client import KafkaClient, connect, is_retriable
 from rfsstream.kafka.fetching import fetch
-from rfsstream.kafka.link import Link, connect, is_passing
 
 log = logging.getLogger(__name__)
 
@@ -34,8 +34,8 @@ async def subscribe(
 
     On reaching what is now the end, set `caught_up`; and stop there, unless told to `follow`.
     """
-    async with connect(config) as link:
-        counts = await link.partition_counts([topic])
+    async with connect(config) as client:
+        counts = await client.partition_counts([topic])
     if topic not in counts and not follow:
         raise RfsstreamError(f"there is no topic {topic}: start a worker, or check --name")
     if topic not in counts:
@@ -45,11 +45,11 @@ async def subscribe(
     decoder, warned = msgspec.json.Decoder(as_type), False
     while True:
         try:
-            async with Link(config) as link:
-                count = (await link.partition_counts([topic])).get(topic, 0)
+            async with KafkaClient(config) as client:
+                count = (await client.partition_counts([topic])).get(topic, 0)
                 parts = [TopicPartition(topic, number) for number in range(count)]
-                stops = stops or await link.offsets(parts, stable=True)
-                starts = stops if only_new else await link.offsets(parts, earliest=True)
+                stops = stops or await client.offsets(parts, stable=True)
+                starts = stops if only_new else await client.offsets(parts, earliest=True)
                 positions = starts | positions
                 while positions:
                     if all(positions[part] >= stops[part] for part in stops):
@@ -58,15 +58,15 @@ async def subscribe(
                         if not follow:
                             return
                     records: list[Record] = []
-                    for part, found in (await fetch(link, positions, 0.5, _FETCH_BYTES)).items():
+                    for part, found in (await fetch(client, positions, 0.5, _FETCH_BYTES)).items():
                         records += found.records
                         positions[part] = found.position
                         if found.out_of_range:
-                            positions |= await link.offsets([part], earliest=True)
+                            positions |= await client.offsets([part], earliest=True)
                     warned = False
                     yield _decode_all(records, decoder)
         except (KafkaError, OSError) as error:
-            if not is_passing(error):
+            if not is_retriable(error):
                 raise RfsstreamError(f"cannot read {topic}: {error}") from error
             if not warned:
                 log.warning("cannot read %s for now, and will keep trying: %s", topic, error)

@@ -10,7 +10,7 @@ from aiokafka.protocol.admin import DescribeConfigsRequest
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError, SettingsError
-from rfsstream.kafka.link import Link
+from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.requests import CreateTopics
 
 log = logging.getLogger(__name__)
@@ -51,24 +51,26 @@ class Topics:
         self.sources = [*self.inputs, self.rekeyed, self.feedback]
         self.all = [*self.sources, self.changelog, *self.outputs]
 
-    async def ensure(self, link: Link, wanted: list[str]) -> dict[str, int]:
+    async def ensure(self, client: KafkaClient, wanted: list[str]) -> dict[str, int]:
         """Create those of the topics that are missing. Returns their partition counts."""
         # A producer may have no right to look at the other topics, and so it first asks for less.
-        if wanted != self.all and len(counts := await link.partition_counts(wanted)) == len(wanted):
+        if wanted != self.all and len(counts := await client.partition_counts(wanted)) == len(
+            wanted
+        ):
             return counts
-        counts = await link.partition_counts(self.all)
+        counts = await client.partition_counts(self.all)
         partitions = self.check_aligned(counts) or self._config.partitions or DEFAULT_PARTITIONS
         if self._config.partitions not in (None, partitions):
             log.warning("partitions is ignored: the topics already have %d", partitions)
         if missing := [topic for topic in wanted if topic not in counts]:
-            await self._create(link, missing, partitions)
+            await self._create(client, missing, partitions)
         for _ in range(100):
             if set(wanted) <= set(counts):
                 self.check_aligned(counts)
                 return counts
             await asyncio.sleep(0.1)
             try:
-                counts = await link.partition_counts(self.all)
+                counts = await client.partition_counts(self.all)
             except errors.LeaderNotAvailableError:
                 continue
         raise RfsstreamError(f"the topics {missing} were created, but did not appear")
@@ -86,10 +88,10 @@ class Topics:
             )
         return next(iter(aligned.values()), None)
 
-    async def check_compacted(self, link: Link) -> None:
+    async def check_compacted(self, client: KafkaClient) -> None:
         """Refuse a changelog that Kafka would trim by age, unless we may not see its settings."""
         request = DescribeConfigsRequest([(_TOPIC_RESOURCE, self.changelog, ["cleanup.policy"])])
-        for *_, entries in (await link.send(None, request)).resources:
+        for *_, entries in (await client.send(None, request)).resources:
             for _, policy, *_ in entries:
                 if "delete" in policy:
                     raise RfsstreamError(
@@ -97,12 +99,12 @@ class Topics:
                         "state of quiet keys: set it to compact"
                     )
 
-    async def _create(self, link: Link, topics: list[str], partitions: int) -> None:
+    async def _create(self, client: KafkaClient, topics: list[str], partitions: int) -> None:
         replication = self._config.replication or -1
         request = CreateTopics(
             [(t, partitions, replication, [], list(self._settings(t).items())) for t in topics]
         )
-        for topic, code, message in (await link.send(link.controller, request)).topic_errors:
+        for topic, code, message in (await client.send(client.controller, request)).topic_errors:
             if code not in (0, errors.TopicAlreadyExistsError.errno):
                 raise RfsstreamError(f"cannot create the topic {topic}: {message}")
 

@@ -18,9 +18,9 @@ from aiokafka.protocol.transaction import (
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.structs import TopicPartition
 
-from rfsstream.kafka.link import (
+from rfsstream.kafka.client import (
     REQUEST_TIMEOUT,
-    Link,
+    KafkaClient,
     by_topic,
     each_partition,
     raise_for,
@@ -48,8 +48,8 @@ class TransactionalWriter:
     """Nothing is ever sent twice. After an error, make a new writer: its `fence` settles the
     transaction that this one left, and the log then says which way it went."""
 
-    def __init__(self, link: Link, transactional_id: str, group: str) -> None:
-        self._link, self._id, self._group = link, transactional_id, group
+    def __init__(self, client: KafkaClient, transactional_id: str, group: str) -> None:
+        self._client, self._id, self._group = client, transactional_id, group
         self._producer = (-1, -1)  # id and epoch
         self._sequences: dict[TopicPartition, int] = {}
 
@@ -82,12 +82,12 @@ class TransactionalWriter:
         """Write the records, and return the offset after each partition's last."""
         queues = {part: self._pack(part, records) for part, records in outgoing.items()}
         ends = {}
-        for leader, parts in self._link.by_leader(queues).items():
+        for leader, parts in self._client.by_leader(queues).items():
             # A request may hold only one batch for each partition.
             while batches := {part: queues[part].popleft() for part in parts if queues[part]}:
                 data = by_topic((t, (p, batch)) for (t, p), (batch, _) in batches.items())
                 request = ProduceRequest(self._id, _ALL_REPLICAS, int(1000 * REQUEST_TIMEOUT), data)
-                response = await self._link.send(leader, request)
+                response = await self._client.send(leader, request)
                 for part, (code, offset, *_) in each_partition(response.topics):
                     raise_for(code, part)
                     ends[part] = offset + batches[part][1]
@@ -98,7 +98,7 @@ class TransactionalWriter:
             return
         entries = by_topic((t, (p, offset, "")) for (t, p), offset in offsets.items())
         commit = TxnOffsetCommitRequest(self._id, self._group, *self._producer, entries)
-        await self._ask(await self._link.coordinator(self._group), commit, _partition_codes)
+        await self._ask(await self._client.coordinator(self._group), commit, _partition_codes)
 
     async def commit(self) -> None:
         await self._ask_coordinator(EndTxnRequest(self._id, *self._producer, True), _own_code)
@@ -121,13 +121,13 @@ class TransactionalWriter:
         return batches
 
     async def _ask_coordinator(self, request: Any, codes: Callable[[Any], set[int]]) -> Any:
-        node = await self._link.coordinator(self._id, of_transaction=True)
+        node = await self._client.coordinator(self._id, of_transaction=True)
         return await self._ask(node, request, codes)
 
     async def _ask(self, node: int, request: Any, codes: Callable[[Any], set[int]]) -> Any:
         pause, deadline = 0.002, time.monotonic() + REQUEST_TIMEOUT
         while True:
-            response = await self._link.send(node, request)
+            response = await self._client.send(node, request)
             if not (failures := codes(response) - {0}):
                 return response
             if failures - _BUSY or time.monotonic() > deadline:

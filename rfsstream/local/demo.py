@@ -18,7 +18,7 @@ from rfsstream.kafka.subscribing import subscribe
 from rfsstream.kafka.topics import Topics
 from rfsstream.local.flights import SETTINGS
 from rfsstream.local.processes import TetheredProcess
-from rfsstream.pipeline.decode import encode_event
+from rfsstream.pipeline.decoding.events import encode_event
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Score
 

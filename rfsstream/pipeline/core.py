@@ -7,18 +7,18 @@ from dataclasses import replace
 from functools import partial
 
 from rfsstream.errors import InputError
-from rfsstream.pipeline.admission import Admission, Cohort
+from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.events import Event
-from rfsstream.pipeline.gathering import Gatherer
-from rfsstream.pipeline.incidents import SILENCE, end_without_score, raise_silence
-from rfsstream.pipeline.judging import Judging
-from rfsstream.pipeline.ledger import Ledger
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.parking import Parked, park, parked_keys, unpark
-from rfsstream.pipeline.points import Point
-from rfsstream.pipeline.rules import Policy, Rules
-from rfsstream.pipeline.state import KeyState
-from rfsstream.pipeline.timers import Timers
+from rfsstream.pipeline.scoring.batching import Admission, Cohort
+from rfsstream.pipeline.scoring.incidents import SILENCE, end_without_score, raise_silence
+from rfsstream.pipeline.scoring.pending import Parked, park, parked_keys, unpark
+from rfsstream.pipeline.scoring.scorer import Judging
+from rfsstream.pipeline.settings.rules import Policy, Rules
+from rfsstream.pipeline.state.cache import StateCache
+from rfsstream.pipeline.state.model import KeyState
+from rfsstream.pipeline.windows.timers import Timers
+from rfsstream.pipeline.windows.windowing import Windower
 from rfsstream.pipeline.wording import duration
 
 # A step closes about this many windows at most, and leaves the rest for the next.
@@ -31,14 +31,16 @@ class Pipeline:
     The caller runs its `fit_job` elsewhere and then calls `resume`; the key's results are the same.
     """
 
-    def __init__(self, rules: Rules, ledger: Ledger | None = None, fit_apart: bool = False) -> None:
-        self.rules, self.ledger = rules, ledger or Ledger()
-        self.waiting = dict.fromkeys(parked_keys(self.ledger), 0)  # values: events parked since
+    def __init__(
+        self, rules: Rules, cache: StateCache | None = None, fit_apart: bool = False
+    ) -> None:
+        self.rules, self.cache = rules, cache or StateCache()
+        self.waiting = dict.fromkeys(parked_keys(self.cache), 0)  # values: events parked since
         self._fit_apart = fit_apart
-        self._gatherer = Gatherer(rules, self.ledger)
+        self._windower = Windower(rules, self.cache)
         timing = [(p.expect_every, p.expire_after) for p in rules.policies if p.timed]
         globs = [rule.match for rule in rules.settings.keys]
-        self._timers = Timers(self.ledger, repr((timing, globs)) if timing else "")
+        self._timers = Timers(self.cache, repr((timing, globs)) if timing else "")
 
     def observe(self, events: Sequence[Event], now: float) -> Outcome:
         outcome, admission = self._score(events, now)
@@ -48,7 +50,7 @@ class Pipeline:
                 self._set_timer(key, state)
         return outcome
 
-    def gather(
+    def add_points(
         self, points: Sequence[Point], now: float
     ) -> tuple[int, dict[int, InputError], Outcome]:
         """Take points, and score the windows that they close.
@@ -59,7 +61,7 @@ class Pipeline:
         refusals, heard, taken = {}, {}, 0
         while taken < len(points) and len(closed) < WINDOWS_PER_STEP:
             try:
-                heard[points[taken].key] = self._gatherer.add(points[taken], now, closed)
+                heard[points[taken].key] = self._windower.add(points[taken], now, closed)
             except InputError as error:
                 refusals[taken] = error
             taken += 1
@@ -78,15 +80,15 @@ class Pipeline:
         closed: list[Event] = []
         visited: dict[str, KeyState] = {}
         for key in [*self._timers.sweep(), *self._timers.ringing(until)]:
-            if (state := self.ledger.find(key)) is None:
+            if (state := self.cache.find(key)) is None:
                 continue
-            self.ledger.keep(key, state)
+            self.cache.keep(key, state)
             if len(closed) < WINDOWS_PER_STEP:
                 self._timers.clear(key, state)
                 expiry = _expiry(state, self.rules.policy_for(key))
-                closed += self._gatherer.close_due(key, state, min(until, expiry))
+                closed += self._windower.close_due(key, state, min(until, expiry))
                 if expiry <= until:
-                    closed += self._gatherer.close_all(key, state)
+                    closed += self._windower.close_all(key, state)
             visited[key] = state
         outcome, _ = self._score(closed, until)
         for key, state in visited.items():
@@ -95,20 +97,20 @@ class Pipeline:
 
     def fit_job(self, key: str) -> Callable[[], bytes]:
         """The slow work that a waiting key needs. It touches no state, so any thread can run it."""
-        state, policy = self.ledger.find(key), self.rules.policy_for(key)
-        if state is None or state.layout != policy.layout:
+        state, policy = self.cache.find(key), self.rules.policy_for(key)
+        if state is None or state.fingerprint != policy.fingerprint:
             return bytes
         return partial(policy.detector.train, state.learned)
 
     def resume(self, key: str, learned: bytes, now: float) -> Outcome:
         """Take the result of a key's `fit_job`, and score its parked events."""
         del self.waiting[key]
-        state, policy = self.ledger.find(key), self.rules.policy_for(key)
+        state, policy = self.cache.find(key), self.rules.policy_for(key)
         if state is None:
             return Outcome()
-        self.ledger.keep(key, state)
-        parked = unpark(self.ledger, key, state)
-        if state.layout != policy.layout:
+        self.cache.keep(key, state)
+        parked = unpark(self.cache, key, state)
+        if state.fingerprint != policy.fingerprint:
             state.latest = state.last_id = None
             outcome, _ = self._score([event for event, _ in parked], now)
         else:
@@ -119,7 +121,7 @@ class Pipeline:
 
     def _score(self, events: Sequence[Event], now: float) -> tuple[Outcome, Admission]:
         judging = Judging(self.rules, Outcome())
-        admission = Admission(self.rules, self.ledger, now, judging.outcome)
+        admission = Admission(self.rules, self.cache, now, judging.outcome)
         for cohort in admission.admit(events):
             if self._fit_apart:
                 self._park(judging.judge(self._park_waiting(cohort)))
@@ -144,7 +146,7 @@ class Pipeline:
         for event, _, slot, standing in cohort.rows:
             queues[event.key, slot].append((event, standing))
         for (key, slot), queue in queues.items():
-            park(self.ledger, key, cohort.states[slot], queue)
+            park(self.cache, key, cohort.states[slot], queue)
             self.waiting[key] = self.waiting.get(key, 0) + len(queue)
 
     def _judge_parked(self, policy: Policy, state: KeyState, parked: list[Parked]) -> Outcome:
@@ -164,7 +166,7 @@ class Pipeline:
             why = f"the key was idle for {duration(until - state.seen)}, and is forgotten"
             outcome.alarms += end_without_score(key, state, policy, until, why)
             self._timers.clear(key, state)
-            self.ledger.forget(key)
+            self.cache.forget(key)
             return
         if _silence(state, policy) <= until:
             state.silent = True
@@ -174,7 +176,7 @@ class Pipeline:
 
     def _set_timer(self, key: str, state: KeyState) -> None:
         policy = self.rules.policy_for(key)
-        window = self._gatherer.deadline(state.windowing) if state.windowing else math.inf
+        window = self._windower.deadline(state.windowing) if state.windowing else math.inf
         self._timers.set(key, state, min(window, _silence(state, policy), _expiry(state, policy)))
 
 

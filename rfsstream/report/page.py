@@ -27,7 +27,7 @@ ALLOWANCES = (
 )
 
 
-class Totals(msgspec.Struct):
+class ReportTotals(msgspec.Struct):
     windows: int = 0
     scored: int = 0
     alarms: int = 0
@@ -44,7 +44,7 @@ class Report:
         self._title, self._zone, self._alpha_of, self._features = title, zone, alpha_of, features
         self._summaries: dict[str, KeySummary] = {}
         self._allowance = ALLOWANCES[0]
-        self._totals = Totals()
+        self._totals = ReportTotals()
 
     def add(self, events: list[Event], scores: list[Score], alarms: list[Alarm]) -> None:
         """Take in one batch. `scores[i]` is the score of `events[i]`."""

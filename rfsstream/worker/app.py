@@ -21,7 +21,7 @@ from faust.types import TP
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.link import Link
+from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import Topics
 from rfsstream.worker.context import Membership
@@ -156,8 +156,8 @@ class Group:
         if coordinator := thread._consumer and thread._consumer._coordinator:
             await thread.call_thread(coordinator._coordination_task.cancel)  # it would rejoin
             # Its own connection may be waiting in a rebalance.
-            async with Link(self._config) as link:
-                await link.leave_group(self._config.name, coordinator.member_id)
+            async with KafkaClient(self._config) as client:
+                await client.leave_group(self._config.name, coordinator.member_id)
 
     async def check(self) -> None:
         """Raise the error, if any, that has stopped the group protocol. Faust never looks."""

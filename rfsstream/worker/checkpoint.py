@@ -1,4 +1,4 @@
-"""One round's results, gathered for a single transaction."""
+"""One round's results, collected for a single transaction."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from rfsstream.config import Config
 from rfsstream.kafka.schemas import SchemaDecoder
 from rfsstream.kafka.topics import Topics
-from rfsstream.pipeline.rules import Rules
-from rfsstream.worker.horizon import UpstreamHorizon
+from rfsstream.pipeline.settings.rules import Rules
+from rfsstream.worker.backpressure import Backpressure
+from rfsstream.worker.concurrency import ConcurrencyLimit
 from rfsstream.worker.metrics import Metrics
-from rfsstream.worker.pressure import Pressure
-from rfsstream.worker.turns import Turns
+from rfsstream.worker.watermark import GroupWatermark
 
 
 class Membership(NamedTuple):
@@ -26,10 +26,10 @@ class Shared:
     counts: dict[str, int]  # of each topic's partitions
     interval: float  # between checkpoints
     metrics: Metrics
-    upstream: UpstreamHorizon
+    group_watermark: GroupWatermark
     schemas: SchemaDecoder
     membership: Membership = field(default=Membership(-1, ""))
     owned: int = 1  # how many partitions share the memory budgets
-    pressure: Pressure = field(default_factory=Pressure)
-    turns: Turns = field(default_factory=Turns)
+    backpressure: Backpressure = field(default_factory=Backpressure)
+    concurrency: ConcurrencyLimit = field(default_factory=ConcurrencyLimit)
     warned_of_misplacing: bool = False

@@ -10,16 +10,16 @@ import msgspec
 from rfsstream.errors import InputError
 from rfsstream.kafka.batches import MAX_BATCH_BYTES, MAX_BATCH_RECORDS, OversizedBatch, Record
 from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics, partition_for
-from rfsstream.pipeline.bulk import decode_ordinary
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.decode import decode_event, decode_json, encode_event
+from rfsstream.pipeline.decoding.bulk import decode_ordinary
+from rfsstream.pipeline.decoding.events import decode_event, decode_json, encode_event
+from rfsstream.pipeline.decoding.points import decode_point
+from rfsstream.pipeline.decoding.validation import check_id, check_key
 from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
 from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.points import decode_point
-from rfsstream.pipeline.state import VERDICT
-from rfsstream.pipeline.validation import check_id, check_key
+from rfsstream.pipeline.state.model import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
 
 Unframe = Callable[[bytes], bytes]  # a Confluent-framed value as JSON
@@ -104,7 +104,7 @@ class Intake:
             else:
                 points.append(point)
                 positions.append(position)
-        gathered, refusals, outcome = self._pipeline.gather(points, now)
+        gathered, refusals, outcome = self._pipeline.add_points(points, now)
         faults |= {positions[index]: error for index, error in refusals.items()}
         # The pipeline may stop early, and then the records after that one must wait too.
         taken = positions[gathered] if gathered < len(points) else len(records)
@@ -128,7 +128,7 @@ class Intake:
         return taken
 
     def _take_feedback(self, records: list[Record], out: Checkpoint) -> int:
-        ledger = self._pipeline.ledger
+        cache = self._pipeline.cache
         for record in records:
             try:
                 feedback = decode_json(self._value_of(record), _FEEDBACK)
@@ -137,8 +137,8 @@ class Intake:
                 self._refuse(self._topics.feedback, record, error, out)
                 continue
             name = VERDICT + feedback.id.encode()
-            if ledger.get(name, str) != feedback.verdict:  # saying it again counts once
-                ledger.put(name, feedback.verdict)
+            if cache.get(name, str) != feedback.verdict:  # saying it again counts once
+                cache.put(name, feedback.verdict)
                 out.verdicts.append(feedback.verdict)
         return len(records)
 

@@ -21,10 +21,10 @@ from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily, Met
 from prometheus_client.registry import Collector
 
 from rfsstream.pipeline.events import Label
-from rfsstream.pipeline.incidents import SILENCE
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import Alarm, Status, Verdict
-from rfsstream.pipeline.rules import Rules
+from rfsstream.pipeline.scoring.incidents import SILENCE
+from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.worker.checkpoint import Checkpoint
 
 P_VALUE_BUCKETS = (0.0001, 0.001, 0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
@@ -58,14 +58,15 @@ class TopKeys(Collector):
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
-        self._top: dict[str, tuple[float, float]] = {}  # surprise, and when it was seen
+        self._top: dict[str, tuple[float, float]] = {}  # -log10 p, and when it was seen
 
     def observe(self, alarms: Sequence[Alarm]) -> None:
         top, now = self._recent(), self._clock()
         for alarm in alarms:
             if alarm.alarm and alarm.p_value is not None:
-                key, surprise = alarm.key[:_TOP_KEY_LENGTH], -math.log10(max(alarm.p_value, 1e-300))
-                top[key] = max(top.get(key, (0.0, 0.0)), (surprise, now))
+                key = alarm.key[:_TOP_KEY_LENGTH]
+                minus_log_p = -math.log10(max(alarm.p_value, 1e-300))
+                top[key] = max(top.get(key, (0.0, 0.0)), (minus_log_p, now))
         self._top = dict(sorted(top.items(), key=lambda item: item[1], reverse=True)[:TOP_KEYS])
 
     def collect(self) -> Iterator[Metric]:
@@ -74,8 +75,8 @@ class TopKeys(Collector):
             f"-log10 of the p-value, for the {TOP_KEYS} most anomalous keys of the last 5 minutes",
             labels=["key"],
         )
-        for key, (surprise, _) in self._recent().items():
-            family.add_metric([key], surprise)
+        for key, (minus_log_p, _) in self._recent().items():
+            family.add_metric([key], minus_log_p)
         yield family
 
     def _recent(self) -> dict[str, tuple[float, float]]:

@@ -1,4 +1,4 @@
-"""Keeping one partition at work: a session, and a new one whenever that fails in passing."""
+"""Keeping one partition at work: a session, and a new one after each retriable error."""
 
 import asyncio
 import logging
@@ -9,13 +9,13 @@ from contextlib import closing, suppress
 from aiokafka.errors import KafkaError
 
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.link import Link, is_passing
+from rfsstream.kafka.client import KafkaClient, is_retriable
 from rfsstream.kafka.schemas import RegistryUnavailableError
 from rfsstream.worker.context import Shared
-from rfsstream.worker.horizon import Horizon
+from rfsstream.worker.restore import fence_and_restore
 from rfsstream.worker.session import Session
 from rfsstream.worker.store import DamagedStoreError, PartitionStore
-from rfsstream.worker.takeover import take_over
+from rfsstream.worker.watermark import Watermark
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +26,9 @@ _CHECKPOINT_PATIENCE = 5.0  # what a handover or a shutdown waits for the checkp
 
 class Partition:
     def __init__(
-        self, shared: Shared, number: int, store: PartitionStore, horizon: Horizon
+        self, shared: Shared, number: int, store: PartitionStore, watermark: Watermark
     ) -> None:
-        self._shared, self._number, self._store, self._horizon = shared, number, store, horizon
+        self._shared, self._number, self._store, self._watermark = shared, number, store, watermark
         self.session: Session | None = None  # set while it is scoring
         self.last_round = time.time()
         # On the monotonic clock: when it last did any work, and last read some of its changelog.
@@ -64,10 +64,12 @@ class Partition:
 
     async def _run_session(self) -> None:
         shared, store = self._shared, self._store
-        async with Link(shared.config) as link:
+        async with KafkaClient(shared.config) as client:
             with closing(store):
-                start = await take_over(shared, self._number, link, store, self._note_recovery)
-                with closing(Session(shared, link, store, self._horizon, start)) as session:
+                start = await fence_and_restore(
+                    shared, self._number, client, store, self._note_recovery
+                )
+                with closing(Session(shared, client, store, self._watermark, start)) as session:
                     await self._make_rounds(session)
 
     async def _make_rounds(self, session: Session) -> None:
@@ -88,7 +90,7 @@ class Partition:
         self._is_rebuilding = True
 
     def _note_failure(self, error: Exception) -> None:
-        if not (is_passing(error) or isinstance(error, RegistryUnavailableError)):
+        if not (is_retriable(error) or isinstance(error, RegistryUnavailableError)):
             raise RfsstreamError(f"partition {self._number} cannot go on: {error}") from error
         if self._is_stopping:
             return  # fenced by its next owner, which does the checkpoint again

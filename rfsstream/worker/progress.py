@@ -5,8 +5,8 @@ import logging
 from aiokafka.structs import TopicPartition
 from msgspec import Struct
 
-from rfsstream.kafka.link import Link
-from rfsstream.pipeline.state import META
+from rfsstream.kafka.client import KafkaClient
+from rfsstream.pipeline.state.model import META
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +16,7 @@ PROGRESS = META + b"progress"
 _EXPIRY_SECONDS = 86_400
 
 
-class Progress(Struct, array_like=True):
+class PartitionProgress(Struct, array_like=True):
     positions: dict[str, int] = {}  # by topic; a spare copy of the group's offsets
     time: float = 0.0
     keys: int = 0
@@ -25,15 +25,15 @@ class Progress(Struct, array_like=True):
     frames: bool = False  # whether times are frame numbers
 
 
-def recipe_name(layout: int) -> bytes:
-    """The entry that says how to build a layout's detector, for `inspect`."""
-    return META + b"recipe:%d" % layout
+def recipe_name(fingerprint: int) -> bytes:
+    """The entry that says how to build a fingerprint's detector, for `inspect`."""
+    return META + b"recipe:%d" % fingerprint
 
 
 def starting_positions(
     committed: dict[TopicPartition, int],
     sources: list[TopicPartition],
-    progress: Progress,
+    progress: PartitionProgress,
     now: float,
 ) -> dict[TopicPartition, int]:
     """The group's offsets rule, so that Kafka's own tools can move them."""
@@ -41,9 +41,9 @@ def starting_positions(
     return {part: committed.get(part, spare.get(part.topic, 0)) for part in sources}
 
 
-async def reposition(link: Link, part: TopicPartition, position: int) -> tuple[int, int]:
+async def reposition(client: KafkaClient, part: TopicPartition, position: int) -> tuple[int, int]:
     """Where to read when `position` is not in the log, and how many offsets that skips."""
-    start = (await link.offsets([part], earliest=True))[part]
+    start = (await client.offsets([part], earliest=True))[part]
     if position > start:
         log.error("%s:%d is shorter than it was: reading it again from its start", *part)
     elif position:

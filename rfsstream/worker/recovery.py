@@ -8,18 +8,18 @@ from collections.abc import AsyncIterator, Callable
 from aiokafka.structs import TopicPartition
 
 from rfsstream.errors import StateError
+from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.fetching import Fetched, fetch
-from rfsstream.kafka.link import Link
 from rfsstream.kafka.topics import TOMBSTONE_SECONDS
-from rfsstream.pipeline.state import META, decode_value
+from rfsstream.pipeline.state.model import META, decode_value
 from rfsstream.worker.metrics import Metrics
-from rfsstream.worker.store import Mark, PartitionStore
+from rfsstream.worker.store import ChangelogOffset, PartitionStore
 
 log = logging.getLogger(__name__)
 
-# A changelog partition's first record: a random name that is never written again, so that
+# A changelog partition's first record: a random id that is never written again, so that
 # compaction keeps it first. It tells a copy of this log from a copy of an earlier namesake.
-LINEAGE = META + b"lineage"
+CHANGELOG_ID = META + b"lineage"
 
 _FETCH_BYTES = 4 << 20
 _PROGRESS_SECONDS = 2.0
@@ -27,11 +27,11 @@ _SETTLING_SECONDS = 30.0
 
 
 async def read_log(
-    link: Link, part: TopicPartition, start: int, end: int, max_bytes: int = _FETCH_BYTES
+    client: KafkaClient, part: TopicPartition, start: int, end: int, max_bytes: int = _FETCH_BYTES
 ) -> AsyncIterator[Fetched]:
     """The committed records from `start` to at least `end`."""
     while start < end:
-        found = (await fetch(link, {part: start}, 0.5, max_bytes))[part]
+        found = (await fetch(client, {part: start}, 0.5, max_bytes))[part]
         if found.out_of_range:
             raise StateError(f"{part.topic} lost records while partition {part.partition} was read")
         start = found.position
@@ -39,34 +39,34 @@ async def read_log(
 
 
 async def recover(
-    link: Link,
+    client: KafkaClient,
     part: TopicPartition,
     store: PartitionStore,
-    mark: Mark,
+    copied: ChangelogOffset,
     metrics: Metrics,
     on_step: Callable[[], None],
-) -> Mark:
-    """Call only after fencing, so that the log's end holds still. The mark that is returned has
-    no lineage if the changelog is new."""
-    start = (await link.offsets([part], earliest=True))[part]
-    end = await _settled_end(link, part, store)
-    lineage, began = await _lineage(link, part, start, end), time.time()
-    if mark.lineage and (problem := _why_unusable(mark, lineage, end, began)):
+) -> ChangelogOffset:
+    """Call only after fencing, so that the log's end holds still. The offset that is returned has
+    no changelog id if the changelog is new."""
+    start = (await client.offsets([part], earliest=True))[part]
+    end = await _settled_end(client, part, store)
+    changelog_id, began = await _changelog_id(client, part, start, end), time.time()
+    if copied.changelog_id and (problem := _why_unusable(copied, changelog_id, end, began)):
         log.warning("partition %d: rebuilding its state: %s", part.partition, problem)
         store.wipe()
-        mark = store.open()
-    # A mark with no lineage comes from a log that then held nothing but aborted records.
-    mark = mark if mark.lineage else Mark(lineage, start, began)
-    first, remaining, reported = mark.offset, 0, time.monotonic()
+        copied = store.open()
+    # An offset with no changelog id comes from a log that then held nothing but aborted records.
+    copied = copied if copied.changelog_id else ChangelogOffset(changelog_id, start, began)
+    first, remaining, reported = copied.offset, 0, time.monotonic()
     try:
-        async for found in read_log(link, part, first, end):
-            mark = Mark(lineage, found.position, mark.time)
-            store.apply([(r.key, r.value) for r in found.records if r.key], mark)
+        async for found in read_log(client, part, first, end):
+            copied = ChangelogOffset(changelog_id, found.position, copied.time)
+            store.apply([(r.key, r.value) for r in found.records if r.key], copied)
             metrics.recovered.inc(len(found.records))
-            before, remaining = remaining, max(0, end - mark.offset)
+            before, remaining = remaining, max(0, end - copied.offset)
             metrics.recovery_remaining.inc(remaining - before)
             if time.monotonic() - reported > _PROGRESS_SECONDS:
-                share, reported = (mark.offset - first) / (end - first), time.monotonic()
+                share, reported = (copied.offset - first) / (end - first), time.monotonic()
                 log.info("partition %d: recovering state, %.0f%%", part.partition, 100 * share)
             if found.records:
                 on_step()
@@ -77,14 +77,14 @@ async def recover(
         log.info(
             "partition %d: recovered %d offsets in %.2f s", part.partition, end - first, seconds
         )
-    return mark
+    return copied
 
 
-async def _settled_end(link: Link, part: TopicPartition, store: PartitionStore) -> int:
+async def _settled_end(client: KafkaClient, part: TopicPartition, store: PartitionStore) -> int:
     """A fence ends our last transaction, unless the broker has lost its markers. To write on would
     then commit whatever that transaction holds, even if it was aborted."""
-    end, deadline = (await link.offsets([part]))[part], time.monotonic() + _SETTLING_SECONDS
-    while (stable := (await link.offsets([part], stable=True))[part]) < end:
+    end, deadline = (await client.offsets([part]))[part], time.monotonic() + _SETTLING_SECONDS
+    while (stable := (await client.offsets([part], stable=True))[part]) < end:
         if time.monotonic() > deadline:
             store.wipe()  # it may hold the transaction that is now to be aborted
             raise StateError(
@@ -95,24 +95,24 @@ async def _settled_end(link: Link, part: TopicPartition, store: PartitionStore) 
     return end
 
 
-async def _lineage(link: Link, part: TopicPartition, start: int, end: int) -> str:
+async def _changelog_id(client: KafkaClient, part: TopicPartition, start: int, end: int) -> str:
     lost = StateError(
         f"partition {part.partition} of {part.topic} has lost its first records, or is not "
         "rfsstream's. To start afresh, delete the topic"
     )
-    async for found in read_log(link, part, start, end, max_bytes=4096):
+    async for found in read_log(client, part, start, end, max_bytes=4096):
         for record in found.records:
-            if record.key == LINEAGE and record.value:
-                return decode_value(LINEAGE, record.value, str)
+            if record.key == CHANGELOG_ID and record.value:
+                return decode_value(CHANGELOG_ID, record.value, str)
             raise lost
     if start:  # empty, but not new
         raise lost
     return ""
 
 
-def _why_unusable(mark: Mark, lineage: str, end: int, now: float) -> str | None:
-    if mark.lineage != lineage or mark.offset > end:
+def _why_unusable(copied: ChangelogOffset, changelog_id: str, end: int, now: float) -> str | None:
+    if copied.changelog_id != changelog_id or copied.offset > end:
         return "the data directory holds a copy of another changelog"
-    if mark.offset < end - 1 and now - mark.time > TOMBSTONE_SECONDS / 2:
+    if copied.offset < end - 1 and now - copied.time > TOMBSTONE_SECONDS / 2:
         return "the data directory is so old that it may have missed deletions"
     return None

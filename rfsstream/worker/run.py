@@ -17,19 +17,19 @@ from aiokafka.structs import TopicPartition
 
 from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError, SettingsError
-from rfsstream.kafka.link import Link, connect, is_passing
+from rfsstream.kafka.client import KafkaClient, connect, is_retriable
 from rfsstream.kafka.schemas import SchemaDecoder
 from rfsstream.kafka.topics import Topics
 from rfsstream.logs import configure_logs
+from rfsstream.pipeline.precompiling import announce_compiling, compile_kernels
 from rfsstream.pipeline.timegrid import parse_duration
-from rfsstream.pipeline.warming import announce_compiling, compile_kernels
 from rfsstream.worker import http
 from rfsstream.worker.app import Group
 from rfsstream.worker.context import Shared
-from rfsstream.worker.horizon import UpstreamHorizon
 from rfsstream.worker.metrics import Metrics
 from rfsstream.worker.signals import stop_on_signals
 from rfsstream.worker.supervisor import Supervisor
+from rfsstream.worker.watermark import GroupWatermark
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class Worker:
         self._interval = _seconds(config.checkpoint_interval, "checkpoint_interval", 0.001, 10)
         self._session_timeout = _seconds(config.session_timeout, "session_timeout", 1, 300)
         self._address = http.parse_address(config.http)
-        Link(config)  # checks Kafka's settings, and does not connect
+        KafkaClient(config)  # checks Kafka's settings, and does not connect
         self._schemas = SchemaDecoder(config)
         self._metrics = Metrics(self._rules)
         self._metrics.ready.set_function(lambda: self._readiness() is None)
@@ -89,14 +89,14 @@ class Worker:
         self._lock = _lock_directory(Path(config.data_dir))
         port = http.serve(self._address, self._metrics.registry, self._health, self._readiness)
         log.info("serving metrics and probes on %s:%d", self._address[0], port)
-        async with connect(config) as link:
-            counts = await topics.ensure(link, topics.all)
-            await topics.check_compacted(link)
+        async with connect(config) as client:
+            counts = await topics.ensure(client, topics.all)
+            await topics.check_compacted(client)
         announce_compiling(log.info)
         for policy in self._rules.policies:
             await asyncio.to_thread(compile_kernels, policy.detector)
         inputs = [TopicPartition(t, number) for t in topics.inputs for number in range(counts[t])]
-        upstream = UpstreamHorizon(config.name, inputs)
+        group_watermark = GroupWatermark(config.name, inputs)
         shared = Shared(
             config,
             self._rules,
@@ -104,7 +104,7 @@ class Worker:
             counts,
             self._interval,
             self._metrics,
-            upstream,
+            group_watermark,
             self._schemas,
         )
         self._group = group = Group(config, topics, self._session_timeout)
@@ -133,22 +133,22 @@ class Worker:
         await group.join()
         while True:
             try:
-                async with Link(self._config) as link:
+                async with KafkaClient(self._config) as client:
                     while True:
                         await group.check()
-                        await self._check_topics(link)
+                        await self._check_topics(client)
                         supervisor.note_kafka(answers=True)
                         await asyncio.sleep(_KAFKA_CHECK_SECONDS)
             except (KafkaError, OSError) as error:
-                if not is_passing(error):
+                if not is_retriable(error):
                     raise RfsstreamError(f"Kafka refused this worker: {error}") from error
                 supervisor.note_kafka(answers=False)
             await asyncio.sleep(_KAFKA_CHECK_SECONDS)
 
-    async def _check_topics(self, link: Link) -> None:
+    async def _check_topics(self, client: KafkaClient) -> None:
         for _ in range(_MISSING_CHECKS):
             async with asyncio.timeout(_KAFKA_ANSWER_SECONDS):
-                counts = await link.partition_counts(self._topics.all)
+                counts = await client.partition_counts(self._topics.all)
             self._topics.check_aligned(counts)
             if not (missing := [topic for topic in self._topics.all if topic not in counts]):
                 return

@@ -1,4 +1,4 @@
-"""One unbroken spell of owning a partition: after its takeover, fetch, score and commit.
+"""One unbroken spell of owning a partition: once it is restored, fetch, score and commit.
 
 A checkpoint is one Kafka transaction that holds the outputs, the changed state and the input
 offsets. RocksDB is written only after it commits, so it never holds what Kafka does not. Any error
@@ -12,20 +12,20 @@ from collections.abc import Sequence
 
 from aiokafka.structs import TopicPartition
 
+from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.fetching import Fetched, fetch
-from rfsstream.kafka.link import Link
 from rfsstream.kafka.transactions import NO_HEADERS, Outgoing
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.ledger import Changes
+from rfsstream.pipeline.state.cache import Changes
+from rfsstream.worker.backpressure import FIRST_QUOTA, next_quota
 from rfsstream.worker.checkpoint import Checkpoint
 from rfsstream.worker.context import Shared
 from rfsstream.worker.fitting import Fitting
-from rfsstream.worker.horizon import Horizon
 from rfsstream.worker.intake import Intake
-from rfsstream.worker.pressure import FIRST_QUOTA, next_quota
 from rfsstream.worker.progress import PROGRESS, reposition
-from rfsstream.worker.store import Mark, PartitionStore
-from rfsstream.worker.takeover import Takeover
+from rfsstream.worker.restore import Restored
+from rfsstream.worker.store import ChangelogOffset, PartitionStore
+from rfsstream.worker.watermark import Watermark
 
 log = logging.getLogger(__name__)
 
@@ -38,14 +38,19 @@ _IDLE_WAIT = 0.25
 
 class Session:
     def __init__(
-        self, shared: Shared, link: Link, store: PartitionStore, horizon: Horizon, start: Takeover
+        self,
+        shared: Shared,
+        client: KafkaClient,
+        store: PartitionStore,
+        watermark: Watermark,
+        start: Restored,
     ) -> None:
-        self._shared, self._link, self._store, self._horizon = shared, link, store, horizon
-        self._writer, self._changelog, self._mark = start.writer, start.changelog, start.mark
-        self._number, self._ledger = start.changelog.partition, start.ledger
+        self._shared, self._client, self._store, self._watermark = shared, client, store, watermark
+        self._writer, self._changelog, self._copied = start.writer, start.changelog, start.copied
+        self._number, self._cache = start.changelog.partition, start.cache
         self.progress = start.progress
         self._committed, self._positions = start.committed, start.positions
-        self._pipeline = Pipeline(shared.rules, self._ledger, fit_apart=True)
+        self._pipeline = Pipeline(shared.rules, self._cache, fit_apart=True)
         self._fitting = Fitting(self._pipeline)
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
@@ -56,21 +61,21 @@ class Session:
         """Fetch, process and commit once, as soon as that is due."""
         if self._is_behind:
             await self._work()
-        elif self._is_idle and len(self._link.by_leader(self._positions)) == 1:
+        elif self._is_idle and len(self._client.by_leader(self._positions)) == 1:
             await self._work(_IDLE_WAIT)  # the broker answers when a record comes
         else:
             await asyncio.sleep(self._next_round - time.monotonic())
-            async with self._shared.turns.take(patience=2 * self._shared.interval):
+            async with self._shared.concurrency.permit(patience=2 * self._shared.interval):
                 await self._work()
 
     async def _work(self, wait: float = 0.0) -> None:
         fetched = await self._fetch(wait)
         values = (r.value for found in fetched.values() for r in found.records)
         await self._shared.schemas.prepare(values)
-        await self._shared.pressure.wait_for_room()
+        await self._shared.backpressure.wait_for_room()
         checkpoint = self._process(fetched, time.time())
         await self._commit(checkpoint)
-        self._horizon.note_taken(self._positions)
+        self._watermark.note_taken(self._positions)
         self._is_behind = False
         for part, found in fetched.items():
             lag = max(0, found.end - self._positions[part])
@@ -90,22 +95,22 @@ class Session:
             await asyncio.sleep(shared.interval)
             return {}
         if self.progress.has_rekeyed:
-            asked_at = min(asked_at, await shared.upstream.time(self._link, asked_at))
+            asked_at = min(asked_at, await shared.group_watermark.time(self._client, asked_at))
         size = min(max(_WORKER_FETCH_BYTES // shared.owned, _FETCH_BYTES[0]), _FETCH_BYTES[1])
-        fetched = await fetch(self._link, self._positions, wait, size)
+        fetched = await fetch(self._client, self._positions, wait, size)
         self._next_round = time.monotonic() + shared.interval
         for part, found in fetched.items():
             if found.out_of_range:
-                found.position, skipped = await reposition(self._link, part, found.position)
+                found.position, skipped = await reposition(self._client, part, found.position)
                 shared.metrics.skipped.inc(skipped)
         if not any(found.out_of_range for found in fetched.values()):
             ends = {part: found.end for part, found in fetched.items()}
-            self._horizon.note_ends(asked_at, ends, time.time())
+            self._watermark.note_ends(asked_at, ends, time.time())
         return fetched
 
     def _process(self, fetched: dict[TopicPartition, Fetched], now: float) -> Checkpoint:
         checkpoint = Checkpoint()
-        self._intake.absorb(self._pipeline.tick(self._horizon.time), checkpoint)
+        self._intake.absorb(self._pipeline.tick(self._watermark.time), checkpoint)
         for part, found in fetched.items():
             records = found.records
             offered = records[: self._quota] if len(records) > self._quota else records
@@ -120,28 +125,33 @@ class Session:
 
     async def _commit(self, checkpoint: Checkpoint) -> None:
         moved = {p: at for p, at in self._positions.items() if at != self._committed[p]}
-        if not moved and not self._ledger.has_changes:
+        if not moved and not self._cache.has_changes:
             return
         changes = self._take_changes(checkpoint)
         outgoing = self._route(checkpoint, changes)
         size = sum(map(len, filter(None, changes.values())))
         self._quota = next_quota(len(checkpoint.timestamps), size)
-        with self._shared.pressure.holding(size), self._shared.metrics.checkpoint_seconds.time():
+        with (
+            self._shared.backpressure.holding(size),
+            self._shared.metrics.checkpoint_seconds.time(),
+        ):
             ends = await self._writer.write(outgoing, moved)
-            self._mark = Mark(self._mark.lineage, ends[self._changelog], time.time())
-            self._store.apply(changes.items(), self._mark)
+            self._copied = ChangelogOffset(
+                self._copied.changelog_id, ends[self._changelog], time.time()
+            )
+            self._store.apply(changes.items(), self._copied)
         self._committed |= moved
         self._report(checkpoint)
 
     def _take_changes(self, checkpoint: Checkpoint) -> Changes:
-        progress, ledger = self.progress, self._ledger
+        progress, cache = self.progress, self._cache
         progress.positions = {part.topic: at for part, at in self._positions.items()}
         progress.time, progress.frames = time.time(), self._shared.rules.frames
-        progress.keys, ledger.key_growth = progress.keys + ledger.key_growth, 0
+        progress.keys, cache.key_growth = progress.keys + cache.key_growth, 0
         for alarm in checkpoint.outcome.alarms:
             progress.open_incidents += (alarm.type == "opened") - (alarm.type == "resolved")
-        ledger.put(PROGRESS, progress)
-        return ledger.take_changes((self._shared.config.cache_mb << 20) // self._shared.owned)
+        cache.put(PROGRESS, progress)
+        return cache.take_changes((self._shared.config.cache_mb << 20) // self._shared.owned)
 
     def _route(
         self, checkpoint: Checkpoint, changes: Changes

@@ -9,9 +9,9 @@ import msgspec
 import rocksdict
 
 from rfsstream.errors import RfsstreamError, StateError
-from rfsstream.pipeline.state import decode_value, encode_value
+from rfsstream.pipeline.state.model import decode_value, encode_value
 
-_MARK = b"\0mark"  # sorts before every entry, and is never in the changelog
+_OFFSET_ENTRY = b"\0mark"  # sorts before every entry, and is never in the changelog
 _WRITE_BUFFER_BYTES = 8 << 20
 # RocksDB's memory, for all partitions together.
 _BLOCK_CACHE = rocksdict.Cache(64 << 20)
@@ -24,10 +24,10 @@ class DamagedStoreError(Exception):
     """RocksDB cannot read its own files. The changelog can rebuild them."""
 
 
-class Mark(msgspec.Struct, array_like=True):
-    """How far the copy has come."""
+class ChangelogOffset(msgspec.Struct, array_like=True):
+    """How far a store has copied its changelog. It is written with each change."""
 
-    lineage: str = ""  # which changelog it is a copy of
+    changelog_id: str = ""  # which changelog it is a copy of
     offset: int = 0  # the first that it does not hold
     time: float = 0.0  # when it was last known to be complete
 
@@ -57,7 +57,7 @@ def _options() -> rocksdict.Options:
 
 class PartitionStore:
     """There is no write-ahead log, since the changelog is one. A crash leaves the copy as it was
-    after some earlier `apply`, and its mark says which."""
+    after some earlier `apply`, and its changelog offset says which."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -65,13 +65,17 @@ class PartitionStore:
         self._write_options.disable_wal = True  # type: ignore[method-assign, assignment]
         self.db: rocksdict.Rdict
 
-    def open(self) -> Mark:
+    def open(self) -> ChangelogOffset:
         with self._errors(opening=True):
             self._path.mkdir(parents=True, exist_ok=True)
             self.db = rocksdict.Rdict(str(self._path), _options())
-            data = self.db.get(_MARK)
+            data = self.db.get(_OFFSET_ENTRY)
         try:
-            return Mark() if data is None else decode_value(_MARK, data, Mark)
+            return (
+                ChangelogOffset()
+                if data is None
+                else decode_value(_OFFSET_ENTRY, data, ChangelogOffset)
+            )
         except StateError as error:
             raise DamagedStoreError(str(error)) from error
 
@@ -99,15 +103,15 @@ class PartitionStore:
                 del cursor  # kept by a traceback, it would keep the database locked
         return names
 
-    def apply(self, changes: Iterable[tuple[bytes, bytes | None]], mark: Mark) -> None:
-        """Write the changes and the mark: all of them, or none."""
+    def apply(self, changes: Iterable[tuple[bytes, bytes | None]], copied: ChangelogOffset) -> None:
+        """Write the changes and the changelog offset: all of them, or none."""
         batch = rocksdict.WriteBatch(raw_mode=True)
         for name, value in changes:
             if value is None:
                 batch.delete(name)
             else:
                 batch.put(name, value)
-        batch.put(_MARK, encode_value(mark))
+        batch.put(_OFFSET_ENTRY, encode_value(copied))
         with self._errors():
             self.db.write(batch, self._write_options)
 

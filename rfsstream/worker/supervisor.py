@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable
 
 from rfsstream.worker.context import Membership, Shared
-from rfsstream.worker.horizon import Horizon
 from rfsstream.worker.partition import Partition
-from rfsstream.worker.progress import Progress
+from rfsstream.worker.progress import PartitionProgress
 from rfsstream.worker.store import PartitionStore
+from rfsstream.worker.watermark import Watermark
 
 log = logging.getLogger(__name__)
 
@@ -97,14 +97,14 @@ class Supervisor:
         return None
 
     def _start(self, number: int) -> Partition:
-        horizon = Horizon()
-        horizon.note_outage(self._last_outage)  # an outage often ends in a rebalance
-        return Partition(self._shared, number, self._store_for(number), horizon)
+        watermark = Watermark()
+        watermark.note_outage(self._last_outage)  # an outage often ends in a rebalance
+        return Partition(self._shared, number, self._store_for(number), watermark)
 
     async def _keep_only(self, numbers: set[int]) -> None:
         lost = [p for number, p in self._partitions.items() if number not in numbers]
         self._partitions = {n: p for n, p in self._partitions.items() if n in numbers}
         await asyncio.gather(*(partition.stop() for partition in lost))
 
-    def _progress(self) -> list[Progress]:
+    def _progress(self) -> list[PartitionProgress]:
         return [s.progress for p in self._partitions.values() if (s := p.session)]

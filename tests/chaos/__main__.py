@@ -51,17 +51,17 @@ def _run(trial, broker_count):
     directory = Path(tempfile.mkdtemp(prefix="rfsstream-chaos-"))
     say(f"seed {trial.seed}: logs and data are in {directory}, and stay there if it fails")
     with running_brokers(directory, broker_count) as brokers:
-        verdict = trial.run(brokers[0].address, directory, brokers, say)
-    outputs = ", ".join(f"{count:,} {output}" for output, count in verdict.expected.items())
+        comparison = trial.run(brokers[0].address, directory, brokers, say)
+    outputs = ", ".join(f"{count:,} {output}" for output, count in comparison.expected.items())
     say(
         f"seed {trial.seed}: {trial.sent:,} events, {len(trial.faults)} faults, {outputs}: "
-        f"{verdict.lost} lost, {verdict.repeated} repeated, {verdict.different} different"
+        f"{comparison.lost} lost, {comparison.repeated} repeated, {comparison.different} different"
     )
-    for example in verdict.examples:
+    for example in comparison.examples:
         say(" ", *example)
-    if verdict.is_clean:
+    if comparison.is_clean:
         shutil.rmtree(directory)
-    return verdict.is_clean
+    return comparison.is_clean
 
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)

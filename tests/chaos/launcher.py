@@ -10,7 +10,7 @@ import signal
 from contextlib import suppress
 from pathlib import Path
 
-from rfsstream.kafka.link import Link
+from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.transactions import TransactionalWriter as Writer
 from rfsstream.worker import store
 from rfsstream.worker.session import Session
@@ -46,10 +46,10 @@ def trap_writer(step):
 def trap_store():
     original = store.PartitionStore.apply
 
-    def trapped(self, changes, mark):
+    def trapped(self, changes, copied):
         if not isinstance(changes, list):  # only recovery's are
             spring("apply")
-        original(self, changes, mark)
+        original(self, changes, copied)
 
     store.PartitionStore.apply = trapped
 
@@ -58,13 +58,13 @@ def no_fencing():
     """Each process has transactional ids of its own, so that none shuts another out."""
     original = Writer.__init__
 
-    def init(self, link, transactional_id, group):
-        original(self, link, f"{transactional_id}-{os.getpid()}", group)
+    def init(self, client, transactional_id, group):
+        original(self, client, f"{transactional_id}-{os.getpid()}", group)
 
     async def confirm_member(*_):
         pass
 
-    Writer.__init__, Link.confirm_member = init, confirm_member
+    Writer.__init__, KafkaClient.confirm_member = init, confirm_member
 
 
 def outputs_before_offsets():

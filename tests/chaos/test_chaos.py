@@ -5,7 +5,7 @@ import pytest
 from tests.chaos.brokers import running_brokers
 from tests.chaos.faults import FAULTS, schedule
 from tests.chaos.trial import Trial
-from tests.chaos.verifier import Verdict
+from tests.chaos.verifier import Comparison
 
 SMALL = {"rate": 300, "partitions": 2, "detector": "predictive-check"}
 
@@ -15,9 +15,9 @@ def test_a_short_run_loses_and_repeats_nothing(tmp_path):
     faults = ["kill before commit", "pause before add_offsets", "broker kill", "kill before apply"]
     trial = Trial(1, faults, rate=300, workers=2, partitions=4)
     with running_brokers(tmp_path, 1) as brokers:
-        verdict = trial.run(brokers[0].address, tmp_path, brokers)
-    assert verdict.is_clean, verdict
-    assert min(verdict.expected.values()) > 20
+        comparison = trial.run(brokers[0].address, tmp_path, brokers)
+    assert comparison.is_clean, comparison
+    assert min(comparison.expected.values()) > 20
     assert [name for name, pause in trial.pauses if pause > 0] == faults
 
 
@@ -25,9 +25,9 @@ def test_a_short_run_loses_and_repeats_nothing(tmp_path):
 def test_scoring_goes_on_while_one_of_three_brokers_is_away(tmp_path):
     trial = Trial(1, ["broker away"], workers=1, outage=0, **SMALL | {"partitions": 3})
     with running_brokers(tmp_path, 3) as brokers:
-        verdict = trial.run(brokers[0].address, tmp_path, brokers)
-    assert verdict.is_clean, verdict
-    assert min(verdict.expected.values()) > 10
+        comparison = trial.run(brokers[0].address, tmp_path, brokers)
+    assert comparison.is_clean, comparison
+    assert min(comparison.expected.values()) > 10
 
 
 @pytest.mark.timeout(600)
@@ -40,8 +40,8 @@ def test_scoring_goes_on_while_one_of_three_brokers_is_away(tmp_path):
     ],
 )
 def test_the_verifier_catches_a_broken_worker(broker, tmp_path, flaw, fault, workers, finding):
-    verdict = Trial(1, [fault], workers=workers, flaw=flaw, **SMALL).run(broker, tmp_path)
-    assert getattr(verdict, finding) > 0, verdict
+    comparison = Trial(1, [fault], workers=workers, flaw=flaw, **SMALL).run(broker, tmp_path)
+    assert getattr(comparison, finding) > 0, comparison
 
 
 @pytest.mark.parametrize(
@@ -60,9 +60,9 @@ def test_the_verdict_counts_what_is_lost_repeated_and_different(seen, counts):
     def messages(text):
         return [(word[:2], word[0], word) for word in text.split()]
 
-    verdict = Verdict()
-    verdict.compare("scores", messages("a1 b1 a2"), messages(seen))
-    assert (verdict.lost, verdict.repeated, verdict.different) == counts
+    comparison = Comparison()
+    comparison.compare("scores", messages("a1 b1 a2"), messages(seen))
+    assert (comparison.lost, comparison.repeated, comparison.different) == counts
 
 
 def test_a_schedule_is_fixed_by_its_seed_and_has_every_fault():

@@ -1,4 +1,4 @@
-"""One trial: steady traffic, a list of faults, a rebuild from the changelog, and a verdict."""
+"""One trial: steady traffic, a list of faults, a rebuild from the changelog, and a comparison."""
 
 import math
 import random

@@ -80,7 +80,7 @@ class Subscriber:
 
 
 @dataclass
-class Verdict:
+class Comparison:
     """Counts of messages. One that differs is there once, but with other content or out of turn."""
 
     expected: Counter = field(default_factory=Counter)  # by output
@@ -126,13 +126,13 @@ def verify(messages, events_file, invalid, detector):
     scores = done.stdout.splitlines()
     with events_file.open("rb") as events:
         assert len(scores) + len(invalid) == sum(1 for _ in events), done.stderr.decode()
-    verdict = Verdict()
+    comparison = Comparison()
     for output, lines in (("scores", scores), ("alarms", alarms_file.read_bytes().splitlines())):
         expected = [_identify(None, line) for line in lines]
-        verdict.compare(output, expected, [_identify(*message) for message in messages[output]])
+        comparison.compare(output, expected, [_identify(*message) for message in messages[output]])
     letters = [_dead_letter(json.loads(value)) for _, value in messages["dead-letters"]]
-    verdict.compare("dead-letters", [(bad[:3], bad[:3], bad[3:]) for bad in invalid], letters)
-    return verdict
+    comparison.compare("dead-letters", [(bad[:3], bad[:3], bad[3:]) for bad in invalid], letters)
+    return comparison
 
 
 def _identify(kafka_key, value):

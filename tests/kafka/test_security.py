@@ -6,7 +6,7 @@ import json
 import pytest
 import trustme
 
-from rfsstream.kafka import link
+from rfsstream.kafka import client
 from rfsstream.kafka.security import PASSWORD_VARIABLE
 from tests.support.commands import run_program, spawn_program, write_events
 from tests.support.deployment import DETECTOR
@@ -48,14 +48,14 @@ def test_the_worker_and_every_command_sign_in(broker, secure_broker, tmp_path, m
         expected = read(broker, f"{name}.alarms", at_least=2)
         following = spawn_program("alarms", "--no-follow", *kafka, env=debug)
         assert list(map(json.loads, following.out.splitlines())) == expected
-        judging = run_program("feedback", expected[0]["incident"], "true-alarm", *kafka)
-        wait_until(lambda: worker.metric("rfsstream_alarm_verdicts_total"), judging.err)
+        answering = run_program("feedback", expected[0]["incident"], "true-alarm", *kafka)
+        wait_until(lambda: worker.metric("rfsstream_alarm_verdicts_total"), answering.err)
         inspecting = run_program("inspect", "a", *kafka)
         assert json.loads(inspecting.out)["key"] == "a"
         metrics = worker.get("/metrics")[1]
         worker.stop()
     assert "Authenticated as" in worker.log  # the libraries' logs are on
-    said = [worker.log, metrics, following.err, sending.err, judging.err, inspecting.err]
+    said = [worker.log, metrics, following.err, sending.err, answering.err, inspecting.err]
     assert_no_secret("".join(said), secure_broker, secure_broker.password)
 
 
@@ -100,7 +100,7 @@ def test_the_worker_tells_them_apart_too(secure_broker, stranger, tmp_path):
 
 
 def test_settings_that_do_not_match_the_port_are_named(broker, secure_broker, monkeypatch):
-    monkeypatch.setattr(link, "_PATIENCE_AT_START", 0)
+    monkeypatch.setattr(client, "_PATIENCE_AT_START", 0)
     monkeypatch.setenv(PASSWORD_VARIABLE, secure_broker.password)
     tls = ["--tls-ca", secure_broker.ca_file]
     for address, settings, hint in (

@@ -6,7 +6,7 @@ import pytest
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.link import Link, UnreachableError, connect
+from rfsstream.kafka.client import KafkaClient, UnreachableError, connect
 from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.local.broker import LocalBroker
 from tests.support.admin import create_topic, topic_settings
@@ -17,9 +17,9 @@ def ensure(**settings):
     config = Config(**settings)
 
     async def run():
-        async with connect(config) as link:
-            counts = await (topics := Topics(config)).ensure(link, topics.all)
-            await topics.check_compacted(link)
+        async with connect(config) as client:
+            counts = await (topics := Topics(config)).ensure(client, topics.all)
+            await topics.check_compacted(client)
             return counts
 
     return asyncio.run(run())
@@ -64,8 +64,8 @@ def test_a_link_outlives_the_broker_in_its_settings_and_creates_no_topic_by_aski
         await asyncio.gather(copy(reader, theirs[1]), copy(theirs[0], writer))
 
     async def ask(config):
-        async with Link(config) as link:
-            return await link.partition_counts([absent])
+        async with KafkaClient(config) as client:
+            return await client.partition_counts([absent])
 
     async def run():
         async with await asyncio.start_server(relay, "127.0.0.1", 0) as door:

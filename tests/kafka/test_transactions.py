@@ -9,8 +9,8 @@ from aiokafka.structs import TopicPartition
 from confluent_kafka import Producer
 
 from rfsstream.config import Config
+from rfsstream.kafka.client import KafkaClient, is_retriable
 from rfsstream.kafka.fetching import fetch
-from rfsstream.kafka.link import Link, is_passing
 from rfsstream.kafka.transactions import NO_HEADERS, TransactionalWriter
 from tests.support.admin import create_topic, set_topic_settings
 from tests.support.topics import client_settings, produce, read_records, unique_name
@@ -18,19 +18,19 @@ from tests.support.waiting import wait_until
 
 
 class Log:
-    """One partition, with a link to it that plain functions can use."""
+    """One partition, with a client to it that plain functions can use."""
 
-    def __init__(self, broker, runner, link):
-        self.broker, self.run, self.link, self.topic = broker, runner.run, link, unique_name()
+    def __init__(self, broker, runner, client):
+        self.broker, self.run, self.client, self.topic = broker, runner.run, client, unique_name()
         self.part = TopicPartition(self.topic, 0)
         create_topic(broker, self.topic)
-        self.run(link.partition_counts([self.topic]))
+        self.run(client.partition_counts([self.topic]))
 
     def writer(self):
-        writer = TransactionalWriter(self.link, self.topic, self.topic)
+        writer = TransactionalWriter(self.client, self.topic, self.topic)
 
         def fence():  # the coordinators of a new broker take a moment
-            self.run(self.link.committed(self.topic, [self.part]))
+            self.run(self.client.committed(self.topic, [self.part]))
             self.run(writer.fence())
 
         wait_until(lambda: not fails_in_passing(fence), "no coordinator")
@@ -46,12 +46,12 @@ class Log:
         ]
 
     def stable_offsets(self):
-        return self.run(self.link.committed(self.topic, [self.part], stable=True))
+        return self.run(self.client.committed(self.topic, [self.part], stable=True))
 
     def ours(self, start=0, max_bytes=1 << 20):
-        records, end = [], self.run(self.link.offsets([self.part], stable=True))[self.part]
+        records, end = [], self.run(self.client.offsets([self.part], stable=True))[self.part]
         while start < end:
-            found = self.run(fetch(self.link, {self.part: start}, 0.1, max_bytes))[self.part]
+            found = self.run(fetch(self.client, {self.part: start}, 0.1, max_bytes))[self.part]
             records += [(record.offset, record.value) for record in found.records]
             start = found.position
         return records
@@ -76,7 +76,9 @@ def log(broker):
     with asyncio.Runner() as runner:
         stack = AsyncExitStack()
         yield Log(
-            broker, runner, runner.run(stack.enter_async_context(Link(Config(broker=broker))))
+            broker,
+            runner,
+            runner.run(stack.enter_async_context(KafkaClient(Config(broker=broker)))),
         )
         runner.run(stack.aclose())
 
@@ -85,7 +87,7 @@ def fails_in_passing(action):
     try:
         action()
     except KafkaError as error:
-        if not is_passing(error):
+        if not is_retriable(error):
             raise
         return True
     return False
@@ -98,7 +100,7 @@ def test_a_transaction_of_many_batches_appears_whole_with_its_offsets(log):
     assert write() == {log.part: len(values)}
     add_offsets()
     assert log.ours() == []
-    assert log.run(log.link.committed(log.topic, [log.part])) == {}
+    assert log.run(log.client.committed(log.topic, [log.part])) == {}
     assert fails_in_passing(log.stable_offsets)  # it might yet be either
     commit()
     log.writer()  # once a fence returns, the transaction before it can be seen
@@ -158,4 +160,4 @@ def test_a_header_whose_name_is_not_text_hides_no_record(log, codec):
 
 
 def test_a_position_past_the_end_is_out_of_range(log):
-    assert log.run(fetch(log.link, {log.part: 5}, 0, 1000))[log.part].out_of_range
+    assert log.run(fetch(log.client, {log.part: 5}, 0, 1000))[log.part].out_of_range

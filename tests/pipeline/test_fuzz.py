@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfsstream.errors import InputError, StateError
-from rfsstream.pipeline.decode import decode_event
+from rfsstream.pipeline.decoding.events import decode_event
+from rfsstream.pipeline.decoding.points import decode_point
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import encode
-from rfsstream.pipeline.points import decode_point
-from rfsstream.pipeline.state import KeyState, decode_value, encode_value
+from rfsstream.pipeline.state.model import KeyState, decode_value, encode_value
 from tests.support.driver import START, Driver, stream
 from tests.support.fuzzing import JSON, mutate
 
@@ -32,11 +32,13 @@ def offer(driver, data):
     else:
         reasons = []
     try:
-        scores += pipeline.gather([decode_point(data, None, START, driver.rules)], START)[2].scores
+        scores += pipeline.add_points([decode_point(data, None, START, driver.rules)], START)[
+            2
+        ].scores
     except InputError as error:
         reasons.append(error.reason)
     assert set(reasons) <= set(REASONS)
-    pipeline.ledger.take_changes(1 << 30)
+    pipeline.cache.take_changes(1 << 30)
     for score in json.loads(encode(scores)):
         assert (score["p_value"] is None) == (score["status"] == "warming_up")
         assert all(0 <= check["p_value"] <= 1 for check in score["checks"].values())

@@ -13,7 +13,7 @@ from jsonschema import Draft7Validator, Draft202012Validator
 
 from rfsstream.config import make_rules, parse_config
 from rfsstream.errors import InputError, SettingsError
-from rfsstream.pipeline.decode import decode_event
+from rfsstream.pipeline.decoding.events import decode_event
 from rfsstream.pipeline.messages import Feedback, encode
 from rfsstream.worker.checkpoint import Checkpoint, Origin
 from schemas.generate import documents, render

@@ -8,9 +8,9 @@ import numpy as np
 
 from rfsstream.config import make_rules, parse_config
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.decode import decode_event
-from rfsstream.pipeline.ledger import Ledger, MemoryStore
-from rfsstream.pipeline.points import decode_point
+from rfsstream.pipeline.decoding.events import decode_event
+from rfsstream.pipeline.decoding.points import decode_point
+from rfsstream.pipeline.state.cache import MemoryStore, StateCache
 
 START = 1_767_225_600.0  # 2026-01-01T00:00:00Z
 
@@ -56,7 +56,7 @@ class Driver:
     def restart(self, **settings):
         self._settings |= settings
         self.rules = make_rules(parse_config(self._settings))
-        self.pipeline = Pipeline(self.rules, Ledger(self.store), self._fit_apart)
+        self.pipeline = Pipeline(self.rules, StateCache(self.store), self._fit_apart)
 
     def send(self, *events):
         decoded = [decode_event(json.dumps(event).encode()) for event in events]
@@ -68,7 +68,7 @@ class Driver:
         points = [decode_point(json.dumps(r).encode(), None, self.now, self.rules) for r in records]
         before = len(self.scores)
         while points:
-            taken, refusals, outcome = self.pipeline.gather(points, self.now)
+            taken, refusals, outcome = self.pipeline.add_points(points, self.now)
             self.refused += [error.reason for error in refusals.values()]
             self._commit(outcome)
             points = points[taken:]
@@ -88,7 +88,7 @@ class Driver:
             self._commit(self.pipeline.resume(key, self.pipeline.fit_job(key)(), self.now))
 
     def _commit(self, outcome):
-        self.changes = self.pipeline.ledger.take_changes(self._cache_bytes)
+        self.changes = self.pipeline.cache.take_changes(self._cache_bytes)
         self.store.apply(self.changes)
         self.scores += (scores := plain(outcome.scores))
         self.alarms += plain(outcome.alarms)

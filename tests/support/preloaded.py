@@ -3,7 +3,7 @@
 import rfsstream.cli.main
 import rfsstream.worker.run  # noqa: F401
 from rfsstream.detectors.registry import build_detector
-from rfsstream.pipeline.warming import compile_kernels
+from rfsstream.pipeline.precompiling import compile_kernels
 
 for name in ("calibrated", "predictive-check"):
     compile_kernels(build_detector(name))

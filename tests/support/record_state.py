@@ -14,11 +14,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from rfsstream.detectors.registry import DETECTORS
-from rfsstream.pipeline.inspection import describe_key
-from rfsstream.pipeline.state import KEY, VERDICT, encode_value
-from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
-from rfsstream.worker.recovery import LINEAGE
-from rfsstream.worker.store import Mark, PartitionStore
+from rfsstream.pipeline.state.inspection import describe_key
+from rfsstream.pipeline.state.model import KEY, VERDICT, encode_value
+from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
+from rfsstream.worker.recovery import CHANGELOG_ID
+from rfsstream.worker.store import ChangelogOffset, PartitionStore
 from tests.support.driver import START, Driver, stream, with_counts
 
 SETTINGS = {
@@ -97,23 +97,23 @@ def record(folder):
     driver = Driver(fit_apart=True, **SETTINGS)
     following = _fill(driver)
     keys = [name[len(KEY) :].decode() for name in driver.store.entries if name.startswith(KEY)]
-    states = {key: driver.pipeline.ledger.find(key) for key in keys}
+    states = {key: driver.pipeline.cache.find(key) for key in keys}
     described = {
         key: describe_key(key, state, driver.rules.policy_for(key).recipe, False)
         for key, state in states.items()
         if driver.rules.policy_for(key).detector.name == "calibrated"
     }
     incidents = sum(state.incident is not None for state in states.values())
-    entries = {recipe_name(p.layout): p.recipe for p in driver.rules.policies}
-    entries |= {LINEAGE: "first", VERDICT + b"some-id": "false-alarm"}
-    entries[PROGRESS] = Progress({"rfsstream.events": 1188}, START, len(keys), incidents)
+    entries = {recipe_name(p.fingerprint): p.recipe for p in driver.rules.policies}
+    entries |= {CHANGELOG_ID: "first", VERDICT + b"some-id": "false-alarm"}
+    entries[PROGRESS] = PartitionProgress({"rfsstream.events": 1188}, START, len(keys), incidents)
     driver.store.apply({name: encode_value(value) for name, value in entries.items()})
 
     folder.mkdir()  # a released fixture is never made again
     with TemporaryDirectory() as scratch, tarfile.open(folder / "rocksdb.tar.xz", "w:xz") as tar:
         store = PartitionStore(Path(scratch))
         store.open()
-        store.apply(driver.store.entries.items(), Mark("first", 100, START))
+        store.apply(driver.store.entries.items(), ChangelogOffset("first", 100, START))
         store.close()
         for file in sorted(Path(scratch).iterdir()):
             if file.name != "LOG":

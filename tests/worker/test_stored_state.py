@@ -6,11 +6,11 @@ import tarfile
 
 import pytest
 
-from rfsstream.pipeline.inspection import describe_key
-from rfsstream.pipeline.rules import Recipe
-from rfsstream.pipeline.state import FORMAT_VERSION, KEY
-from rfsstream.worker.progress import PROGRESS, Progress, recipe_name
-from rfsstream.worker.store import Mark, PartitionStore
+from rfsstream.pipeline.settings.rules import Recipe
+from rfsstream.pipeline.state.inspection import describe_key
+from rfsstream.pipeline.state.model import FORMAT_VERSION, KEY
+from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
+from rfsstream.worker.store import ChangelogOffset, PartitionStore
 from tests.support.driver import START, Driver
 from tests.support.paths import FIXTURES
 from tests.support.record_state import carry_on
@@ -35,18 +35,18 @@ def test_stored_state_carries_on(folder, tmp_path):
         for member in tar:
             (tmp_path / member.name).write_bytes(tar.extractfile(member).read())
     store, driver = PartitionStore(tmp_path), Driver(fit_apart=True, **sequel.pop("settings"))
-    assert store.open() == Mark("first", 100, START)
+    assert store.open() == ChangelogOffset("first", 100, START)
     driver.store.apply({name: store.get(name) for name in store.names(b"a", b"z", 1000)})
     store.close()
     assert {name[:1] for name in driver.store.entries} == set(b"k m p t v w".split())
 
     driver.restart()
-    ledger = driver.pipeline.ledger
+    cache = driver.pipeline.cache
     keys = [name[len(KEY) :].decode() for name in driver.store.entries if name.startswith(KEY)]
-    assert ledger.get(PROGRESS, Progress).keys == len(keys)
+    assert cache.get(PROGRESS, PartitionProgress).keys == len(keys)
     for key in keys:
-        state = ledger.find(key)
-        recipe = ledger.get(recipe_name(state.layout), Recipe)
+        state = cache.find(key)
+        recipe = cache.get(recipe_name(state.fingerprint), Recipe)
         assert describe_key(key, state, recipe, frames=False)["baseline"]
 
     results = dict(leaves(carry_on(driver, sequel.pop("events"))))

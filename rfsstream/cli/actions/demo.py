@@ -17,9 +17,9 @@ from rfsstream.local.demo import demo_worker, feed, replay
 from rfsstream.local.flights import KNOWN_DAYS, SETTINGS, flight_days
 from rfsstream.local.processes import LOOPBACK, free_port
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.evaluation import Totals
 from rfsstream.pipeline.messages import Alarm, Score
-from rfsstream.pipeline.rules import Rules
+from rfsstream.pipeline.offline.evaluation import Totals
+from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.report import Report
 
 

@@ -15,7 +15,7 @@ from rfsstream.config import Config, make_rules
 from rfsstream.detectors.model_file import ModelFile, decode_model
 from rfsstream.errors import FitError, RfsstreamError, suggest
 from rfsstream.files.reading import read_events
-from rfsstream.pipeline.history import History
+from rfsstream.pipeline.offline.history import History
 
 _LONGEST_LIST = 20
 _KEYS_SUGGESTED = 20

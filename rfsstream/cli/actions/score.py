@@ -15,7 +15,7 @@ from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError
 from rfsstream.files.reading import read_events
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.evaluation import Totals
+from rfsstream.pipeline.offline.evaluation import Totals
 from rfsstream.report import Report
 
 _encode_lines = msgspec.json.Encoder().encode_lines

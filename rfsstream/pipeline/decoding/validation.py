@@ -1,0 +1,101 @@
+"""The checks that an event passes before it can touch a key's state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rfsstream.detectors.contract import Kind
+from rfsstream.errors import InputError
+from rfsstream.pipeline import limits
+from rfsstream.pipeline.events import Event
+from rfsstream.pipeline.settings.rules import Policy
+from rfsstream.pipeline.state.model import KeyState
+from rfsstream.stats.arrays import Floats
+
+
+def check_key(key: str) -> None:
+    try:
+        size = len(key.encode())
+    except UnicodeEncodeError as error:
+        raise InputError("the key is not valid Unicode text", "bad_key") from error
+    if size > limits.MAX_KEY_BYTES:
+        raise InputError(
+            f"the key has {size:,} bytes, and the limit is {limits.MAX_KEY_BYTES:,}", "bad_key"
+        )
+
+
+def check_id(identity: str) -> None:
+    if len(identity) > limits.MAX_ID_LENGTH:
+        raise InputError(f"the id is longer than {limits.MAX_ID_LENGTH:,} characters", "too_large")
+
+
+def check_time(time: float, latest_allowed: float, frames: bool) -> None:
+    """`latest_allowed` is the latest time that can be believed."""
+    if not limits.EARLIEST_TIME < time < limits.LATEST_TIME:
+        raise InputError(f"the time {time:g} is out of range; check its unit", "bad_time")
+    if time > latest_allowed and not frames:
+        raise InputError(
+            "the time is too far in the future; mend the producer's clock, or raise max_ahead",
+            "future_time",
+        )
+
+
+def check_shape(policy: Policy, state: KeyState | None, kind: Kind, dimension: int) -> None:
+    limit = limits.MAX_DENSITY_VALUES if kind == "density" else limits.MAX_DIMENSIONS
+    if dimension > limit:
+        raise InputError(
+            f"{kind} of dimension {dimension:,} are over the limit of {limit:,}",
+            "too_many_dimensions",
+        )
+    if refusal := policy.detector.refusal(kind, dimension):
+        raise InputError(refusal, "wrong_kind")
+    if state is None or state.fingerprint != policy.fingerprint:
+        return
+    if state.kind not in (None, kind):
+        raise InputError(f"this key takes {state.kind}, not {kind}; use another key", "wrong_kind")
+    if dimension and state.dimension not in (0, dimension):
+        raise InputError(
+            f"this key has dimension {state.dimension}, not {dimension}; use another key",
+            "wrong_dimension",
+        )
+
+
+def check_values(kind: Kind, values: Floats) -> None:
+    if not values.size:
+        return
+    low, high = values.min(), values.max()
+    if not -limits.MAX_MAGNITUDE <= low <= high <= limits.MAX_MAGNITUDE:
+        problem = f"values must be finite, and at most {limits.MAX_MAGNITUDE:g} in size"
+    elif kind == "counts" and (low < 0 or high > limits.MAX_COUNT or (values % 1).any()):
+        problem = f"counts must be whole numbers from 0 to {limits.MAX_COUNT:g}"
+    elif kind == "density" and (low < 0 or high == 0):
+        problem = "a density must not be negative, nor zero everywhere"
+    else:
+        return
+    raise InputError(problem, "bad_value")
+
+
+def find_faults(events: Sequence[Event]) -> dict[int, InputError]:
+    """The events that no key could take, by position. Good patterns are cleared all at once."""
+    values = [event.values for event in events]
+    try:
+        check_values("points", np.frombuffer(b"".join(values)))
+        check_id(max([event.id for event in events], key=len, default=""))
+        all_clear = max(map(len, values), default=0) <= 8 * limits.MAX_POINTS
+    except InputError:
+        all_clear = False
+    faults = {}
+    for index, event in enumerate(events):
+        if all_clear and event.kind == "points":
+            continue
+        try:
+            check_id(event.id)
+            check_values(event.kind, array := event.array)
+            if len(array) > limits.MAX_POINTS:
+                raise InputError(
+                    f"{len(array):,} points are over the limit of {limits.MAX_POINTS:,}",
+                    "too_many_points",
+                )
+        except InputError as error:
+            faults[index] = error
+    return faults

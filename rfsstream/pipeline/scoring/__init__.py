@@ -1,0 +1,1 @@
+"""A batch through its detectors, then into scores, incidents and alarms."""

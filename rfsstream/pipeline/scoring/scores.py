@@ -1,0 +1,126 @@
+"""From a detector's arrays to score messages, a column at a time."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from rfsstream.detectors.contract import (
+    DIRECTION,
+    EXPECTED,
+    FEATURE,
+    HIGH,
+    LOW,
+    OBSERVED,
+    P_VALUE,
+    SCORED,
+    Batch,
+    CheckSpec,
+    Findings,
+)
+from rfsstream.pipeline.messages import SCHEMA, Check, Score
+from rfsstream.pipeline.scoring.batching import DUPLICATE, LATE, Cohort
+from rfsstream.pipeline.settings.rules import Rules
+from rfsstream.stats.arrays import Floats
+
+_LARGEST_WHOLE = 2.0**53
+
+
+def make_scores(cohort: Cohort, batch: Batch, findings: Findings, rules: Rules) -> list[Score]:
+    """One score for each of the cohort's rows."""
+    events = [row[0] for row in cohort.rows]
+    scored = findings.status == SCORED
+    p_values = np.where(scored, findings.p_value, np.nan)
+    if batch.kind == "points":
+        sizes = np.diff(batch.offsets)
+    elif batch.kind == "counts":
+        sizes = batch.values.sum(axis=1).astype(np.int64)
+    else:
+        sizes = np.full(len(batch), batch.dimension)
+    scores = list(
+        map(
+            Score,
+            repeat(SCHEMA),
+            [event.id for event in events],
+            [event.key for event in events],
+            _times([event.time for event in events], rules.frames),
+            repeat(cohort.policy.detector.name),
+            ["scored" if is_scored else "warming_up" for is_scored in scored.tolist()],
+            sizes.tolist(),
+            _optional(np.where(scored, findings.statistic, np.nan)),
+            _optional(p_values),
+            (p_values < cohort.policy.alpha).tolist(),
+            _check_maps(cohort, findings, cohort.policy.model_features or rules.features),
+        )
+    )
+    for score, (event, _, _, standing) in zip(scores, cohort.rows, strict=True):
+        if standing or event.label:
+            score.late, score.duplicate = standing == LATE, standing == DUPLICATE
+            score.label = event.label
+    for row, note in findings.notes.items():
+        scores[row].message = note
+    return scores
+
+
+def _times(times: list[float | None], frames: bool) -> list[Any]:
+    if frames:
+        return _optional(np.array(times, dtype=np.float64), whole=True)
+    if None not in times:
+        return list(map(datetime.fromtimestamp, times, repeat(UTC)))  # type: ignore[arg-type]
+    return [None if time is None else datetime.fromtimestamp(time, UTC) for time in times]
+
+
+def _optional(values: Floats, whole: bool = False) -> list[Any]:
+    """The values with None for NaN. With `whole`, those without a fraction become integers."""
+    finite = np.isfinite(values)
+    result = values.astype(object)
+    if whole:
+        integral = (values == np.floor(values)) & (np.abs(values) < _LARGEST_WHOLE)
+        result[integral] = values[integral].astype(np.int64)
+    result[~finite] = None
+    return result.tolist()  # type: ignore[no-any-return]
+
+
+def _check_maps(cohort: Cohort, findings: Findings, names: Sequence[str]) -> list[dict[str, Check]]:
+    if len(names) != cohort.dimension:
+        names = ()
+    maps: list[dict[str, Check]] = [{} for _ in cohort.rows]
+    made = np.isfinite(findings.checks[:, :, P_VALUE]) & (findings.status == SCORED)[:, None]
+    for column, spec in enumerate(cohort.policy.detector.checks):
+        rows, name = np.flatnonzero(made[:, column]), spec.name
+        checks = _checks(spec, findings.checks[rows, column], names)
+        for row, check in zip(rows.tolist(), checks, strict=True):
+            maps[row][name] = check
+    return maps
+
+
+def _checks(spec: CheckSpec, table: Floats, names: Sequence[str]) -> list[Check]:
+    p_values = table[:, P_VALUE].tolist()
+    detailed = np.flatnonzero(np.isfinite(table[:, OBSERVED:]).any(axis=1))
+    if not len(detailed):
+        return list(map(Check, p_values))
+    details = table[detailed]
+    full = list(
+        map(
+            Check,
+            details[:, P_VALUE].tolist(),
+            _optional(details[:, OBSERVED], whole=True),
+            _optional(details[:, EXPECTED]),
+            _optional(details[:, LOW], whole=True),
+            _optional(details[:, HIGH], whole=True),
+        )
+    )
+    for row in np.flatnonzero(details[:, FEATURE] >= 0).tolist():
+        feature = int(details[row, FEATURE])
+        full[row].feature = names[feature] if feature < len(names) else f"feature {feature + 1}"
+    for sign, word in zip((-1, 1), spec.directions, strict=True):
+        for row in np.flatnonzero(details[:, DIRECTION] == sign).tolist():
+            full[row].direction = word
+    if len(full) == len(table):
+        return full
+    checks = list(map(Check, p_values))
+    for row, check in zip(detailed.tolist(), full, strict=True):
+        checks[row] = check
+    return checks

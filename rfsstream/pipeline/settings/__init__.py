@@ -1,0 +1,1 @@
+"""The settings that shape results, and the policy that they give each key."""

@@ -1,0 +1,181 @@
+"""Settings, checked and made ready for use."""
+
+import re
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC
+from fnmatch import translate
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from rfsstream.detectors.contract import Context, Detector
+from rfsstream.detectors.model_file import ModelFile
+from rfsstream.detectors.registry import build_detector, detector_class
+from rfsstream.errors import SettingsError
+from rfsstream.pipeline.settings.schema import KeyRule, KeySettings, PipelineSettings
+from rfsstream.pipeline.timegrid import TimeGrid, parse_duration, parse_zone, wall_clock
+from rfsstream.stats.arrays import Floats
+
+DEFAULT_DETECTOR = "calibrated"
+DEFAULT_ALPHA = 0.01
+_LONGEST_DEFAULT_GRACE = 60.0
+
+
+class Recipe(msgspec.Struct):
+    """All that it takes to build a detector, and so to read its state."""
+
+    name: str
+    settings: Mapping[str, Any]
+    context: Context
+    model: Mapping[str, Any] | None = None
+
+    def build(self) -> Detector[Any]:
+        return build_detector(self.name, self.settings, self.context, self.model)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Policy:
+    """How one group of keys is scored."""
+
+    recipe: Recipe
+    detector: Detector[Any]
+    fingerprint: int  # state learned under another fingerprint means nothing to this detector
+    open_after: int
+    close_after: int
+    expect_every: float | None
+    expire_after: float | None
+    model_features: list[str]  # the columns that its model was fitted to, where known
+
+    @property
+    def alpha(self) -> float:
+        return self.recipe.context.alpha
+
+    @property
+    def timed(self) -> bool:
+        return self.expect_every is not None or self.expire_after is not None
+
+
+class Rules:
+    """Raises a `SettingsError` that names the setting, if one is wrong."""
+
+    def __init__(self, settings: PipelineSettings, load_model: Callable[[str], ModelFile]) -> None:
+        self.settings = settings
+        self.features: list[str] = []
+        self.zone = parse_zone(settings.timezone)
+        self.grid = None if settings.window is None else TimeGrid(settings.window, self.zone)
+        self.frames = self.grid is not None and self.grid.frames
+        self.grace = self._grace()
+        self.max_ahead = parse_duration(settings.max_ahead, "max_ahead")
+        self._load_model = load_model
+        self.default = self._policy(settings)
+        self._by_glob = [
+            (re.compile(translate(rule.match)).match, self._rule_policy(rule))
+            for rule in settings.keys
+        ]
+        self.policies = [self.default, *(policy for _, policy in self._by_glob)]
+        self.name_features(settings.features)
+
+    def name_features(self, names: Sequence[str]) -> None:
+        """Name the features in alarms. A model would misread its own columns in another order."""
+        self.features = list(names) or self.features
+        for fitted in (policy.model_features for policy in self.policies):
+            if fitted != self.features and sorted(fitted) == sorted(self.features):
+                raise SettingsError(f"features: give them in the model's order: {','.join(fitted)}")
+
+    def policy_for(self, key: str) -> Policy:
+        for matches, policy in self._by_glob:
+            if matches(key):
+                return policy
+        return self.default
+
+    def local_times(self, times: list[float | None]) -> tuple[Floats, Floats]:
+        """Each time on the zone's wall clock, or NaN; and its window's length over the usual."""
+        grid, exposures = self.grid, np.ones(len(times))
+        if self.zone is not UTC and not self.frames:
+            if grid:
+                exposures[:] = [1 if t is None else grid.exposure(grid.index(t)) for t in times]
+            times = [None if time is None else wall_clock(time, self.zone) for time in times]
+        return np.array(times, dtype=np.float64), exposures
+
+    def _grace(self) -> float:
+        if self.settings.grace is not None:
+            return parse_duration(self.settings.grace, "grace")
+        return min(self.grid.width, _LONGEST_DEFAULT_GRACE) if self.grid else 0.0
+
+    def _rule_policy(self, rule: KeyRule) -> Policy:
+        """A rule inherits the top-level settings, except those made for another detector."""
+        own = msgspec.to_builtins(rule)
+        merged = {name: getattr(self.settings, name) for name in KeySettings.__struct_fields__}
+        try:
+            name = rule.detector or self.default.recipe.name
+            if rule.model:
+                name = rule.detector or self._load_model(rule.model).detector
+            if rule.model or name != self.default.recipe.name:
+                merged.update(detector=name, settings={}, model=None)
+                if not detector_class(name).seasonal:
+                    merged["season"] = None
+            merged = overlay(merged, {k: v for k, v in own.items() if k != "match"})
+            return self._policy(KeySettings(**merged))
+        except SettingsError as error:
+            raise SettingsError(f"in the rule for keys {rule.match!r}: {error}") from error
+
+    def _policy(self, given: KeySettings) -> Policy:
+        expect_every = _positive(given.expect_every, "expect_every")
+        expire_after = _positive(given.expire_after, "expire_after")
+        grid = self.grid
+        if expire_after and grid and not grid.frames and expire_after <= grid.width + self.grace:
+            raise SettingsError("expire_after: it must be longer than a window and its grace")
+        step = grid.width if grid else expect_every
+        context = Context(_alpha(given, step), _positive(given.season, "season"), step)
+        recipe = Recipe(given.detector or DEFAULT_DETECTOR, given.settings, context)
+        features: list[str] = []
+        if given.model:
+            model = self._load_model(given.model)
+            features = model.features
+            if given.detector not in (None, model.detector):
+                raise SettingsError(
+                    f"model: {given.model} is for {model.detector}, not for {given.detector}"
+                )
+            recipe = Recipe(
+                model.detector, {**model.settings, **given.settings}, context, model.model
+            )
+        detector = recipe.build()
+        fingerprint = zlib.crc32(f"{detector.name} {detector.fingerprint()}".encode())
+        streaks = (given.open_after or 1, given.close_after or 1)
+        return Policy(recipe, detector, fingerprint, *streaks, expect_every, expire_after, features)
+
+
+def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay one source of settings over another. Alpha and its alternative replace each other."""
+    rivals = {"alpha", "false_alarm_every"}
+    merged = {k: v for k, v in lower.items() if k not in rivals or rivals.isdisjoint(upper)}
+    merged.update(upper)
+    if isinstance(lower.get("settings"), dict) and isinstance(upper.get("settings"), dict):
+        merged["settings"] = lower["settings"] | upper["settings"]
+    return merged
+
+
+def _positive(duration: str | float | None, setting: str) -> float | None:
+    if duration is None:
+        return None
+    if (seconds := parse_duration(duration, setting)) <= 0:
+        raise SettingsError(f"{setting}: it must be longer than zero")
+    return seconds
+
+
+def _alpha(given: KeySettings, step: float | None) -> float:
+    budget = _positive(given.false_alarm_every, "false_alarm_every")
+    if budget is None:
+        return given.alpha or DEFAULT_ALPHA
+    if given.alpha is not None:
+        raise SettingsError("alpha and false_alarm_every say the same thing: give only one")
+    if step is None:
+        raise SettingsError(
+            "false_alarm_every: say how often a key is scored, with window or expect_every"
+        )
+    if budget <= step:
+        raise SettingsError("false_alarm_every: it must be longer than a window")
+    return step / budget

@@ -1,0 +1,1 @@
+"""Event time: single points into windows, and the timers that act on silence."""

@@ -1,0 +1,70 @@
+"""Starting on a partition: fence its last owner, restore its state, and find where it stopped."""
+
+import logging
+import time
+import uuid
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aiokafka.structs import TopicPartition
+
+from rfsstream.kafka.client import KafkaClient
+from rfsstream.kafka.transactions import TransactionalWriter
+from rfsstream.pipeline.state.cache import StateCache
+from rfsstream.pipeline.state.model import encode_value
+from rfsstream.worker.context import Shared
+from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name, starting_positions
+from rfsstream.worker.recovery import CHANGELOG_ID, recover
+from rfsstream.worker.store import ChangelogOffset, PartitionStore
+
+log = logging.getLogger(__name__)
+
+
+class Restored(NamedTuple):
+    """All that a session starts from."""
+
+    writer: TransactionalWriter
+    changelog: TopicPartition
+    copied: ChangelogOffset
+    cache: StateCache
+    progress: PartitionProgress
+    committed: dict[TopicPartition, int]  # the group's offsets
+    positions: dict[TopicPartition, int]  # where to read from
+
+
+async def fence_and_restore(
+    shared: Shared,
+    number: int,
+    client: KafkaClient,
+    store: PartitionStore,
+    on_step: Callable[[], None],
+) -> Restored:
+    """Opens the store, which the caller is to close."""
+    group, topics, copied = shared.config.name, shared.topics, store.open()
+    sources = [TopicPartition(topic, number) for topic in topics.sources]
+    changelog = TopicPartition(topics.changelog, number)
+    writer = TransactionalWriter(client, f"{group}-{number}", group)
+
+    await client.partition_counts(topics.all)
+    # A worker that was paused and replaced must not fence its successor.
+    await client.confirm_member(group, *shared.membership)
+    await writer.fence()
+    copied = await recover(client, changelog, store, copied, shared.metrics, on_step)
+    committed = await client.committed(group, sources, stable=True)
+    await client.confirm_member(group, *shared.membership)
+
+    cache = StateCache(store)
+    if not copied.changelog_id:
+        if any(committed.values()):
+            log.warning("partition %d: its changelog is empty, so its keys start afresh", number)
+        copied.changelog_id = uuid.uuid4().hex
+        cache.put(CHANGELOG_ID, copied.changelog_id)
+    for policy in shared.rules.policies:
+        name = recipe_name(policy.fingerprint)
+        if store.get(name) != encode_value(policy.recipe):
+            cache.put(name, policy.recipe)
+
+    progress = cache.get(PROGRESS, PartitionProgress) or PartitionProgress()
+    positions = starting_positions(committed, sources, progress, time.time())
+    committed = dict.fromkeys(sources, 0) | committed
+    return Restored(writer, changelog, copied, cache, progress, committed, positions)
