@@ -4,14 +4,19 @@ BIN := .venv/bin
 # Python caches the bytecode of what it imports, so pip need not spend a minute on all of it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint kernels system-tools chaos bench accuracy
+.PHONY: demo quick test lint kernels system-tools chaos bench accuracy
 
 demo: .venv/installed-demo
 	$(BIN)/rfsstream demo
 
+# The tests that need only Python and take little time. tests/conftest.py chooses them.
+quick: kernels
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not external and not slow' $(ARGS)
+
+# Files start in the order that tests/conftest.py gives them: the long ones first.
 test: .venv/installed-dev
 	$(MAKE) --no-print-directory --jobs 3 lint kernels system-tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
