@@ -169,7 +169,7 @@ def operations() -> list[Any]:
     return [
         lines(
             "Throughput",
-            "Events a second, and single points gathered into windows.",
+            "Events a second, and single points grouped into windows.",
             "cps",
             {
                 "{{status}}": rate("rfsstream_events_total", by="status"),
