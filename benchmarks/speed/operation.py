@@ -16,7 +16,7 @@ from benchmarks.speed.throughput import Lane, in_turn, usual_lane
 from rfsstream.config import Config
 from rfsstream.kafka.fetching import fetch
 from rfsstream.pipeline.messages import Alarm
-from rfsstream.pipeline.state.model import KEY
+from rfsstream.pipeline.state.entries import KEY
 from rfsstream.pipeline.timegrid import parse_duration
 from rfsstream.stats.arrays import Floats
 

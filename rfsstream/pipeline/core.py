@@ -45,7 +45,7 @@ class Pipeline:
     def observe(self, events: Sequence[Event], now: float) -> Outcome:
         outcome, admission = self._score(events, now)
         for key, (state, cohort, _) in admission.seats.items():
-            state.seen, state.silent = now, False
+            state.timers.last_seen, state.timers.silent = now, False
             if cohort.policy.timed:
                 self._set_timer(key, state)
         return outcome
@@ -67,7 +67,7 @@ class Pipeline:
             taken += 1
         outcome, _ = self._score(closed, now)
         for key, state in heard.items():
-            state.seen, state.silent = now, False
+            state.timers.last_seen, state.timers.silent = now, False
             self._set_timer(key, state)
         return taken, refusals, outcome
 
@@ -83,6 +83,8 @@ class Pipeline:
             if (state := self.cache.find(key)) is None:
                 continue
             self.cache.keep(key, state)
+            # With no timers block, a key's idleness counts from here.
+            state.timers.last_seen = state.timers.last_seen or until
             if len(closed) < WINDOWS_PER_STEP:
                 self._timers.clear(key, state)
                 expiry = _expiry(state, self.rules.policy_for(key))
@@ -98,9 +100,9 @@ class Pipeline:
     def fit_job(self, key: str) -> Callable[[], bytes]:
         """The slow work that a waiting key needs. It touches no state, so any thread can run it."""
         state, policy = self.cache.find(key), self.rules.policy_for(key)
-        if state is None or state.fingerprint != policy.fingerprint:
+        if state is None or not state.detector.suits(policy.fingerprint):
             return bytes
-        return partial(policy.detector.train, state.learned)
+        return partial(policy.detector.train, state.detector.learned)
 
     def resume(self, key: str, learned: bytes, now: float) -> Outcome:
         """Take the result of a key's `fit_job`, and score its parked events."""
@@ -110,11 +112,11 @@ class Pipeline:
             return Outcome()
         self.cache.keep(key, state)
         parked = unpark(self.cache, key, state)
-        if state.fingerprint != policy.fingerprint:
-            state.latest = state.last_id = None
+        if not state.detector.suits(policy.fingerprint):
+            state.arrival.latest_time = state.arrival.latest_id = None
             outcome, _ = self._score([event for event, _ in parked], now)
         else:
-            state.learned = learned
+            state.detector.learned = learned
             outcome = self._judge_parked(policy, state, parked)
         self._set_timer(key, state)
         return outcome
@@ -131,13 +133,13 @@ class Pipeline:
 
     def _park_waiting(self, cohort: Cohort) -> Cohort:
         """Queue the events of keys that already wait, and return the cohort without them."""
-        if not self.waiting or not any(state.parked for state in cohort.states):
+        if not self.waiting or not any(state.pending for state in cohort.states):
             return cohort
         self._park(replace(cohort, rows=[row for row in cohort.rows if row[0].key in self.waiting]))
         # A waiting key's state is for its fit alone: the detector gets a blank in its place.
         return replace(
             cohort,
-            states=[KeyState(0) if state.parked else state for state in cohort.states],
+            states=[KeyState() if state.pending else state for state in cohort.states],
             rows=[row for row in cohort.rows if row[0].key not in self.waiting],
         )
 
@@ -153,7 +155,7 @@ class Pipeline:
         judging = Judging(self.rules, Outcome())
         cohorts: dict[int, Cohort] = {}
         for position, (event, standing) in enumerate(parked):
-            dimension = max([event.dimension, *cohorts]) if state.dimension else 0
+            dimension = max([event.dimension, *cohorts]) if state.detector.dimension else 0
             cohort = cohorts.setdefault(dimension, Cohort(policy, event.kind, dimension, [state]))
             cohort.rows.append((event, position, 0, standing))
         for cohort in cohorts.values():
@@ -163,13 +165,15 @@ class Pipeline:
     def _act_on_idleness(self, key: str, state: KeyState, until: float, outcome: Outcome) -> None:
         policy = self.rules.policy_for(key)
         if _expiry(state, policy) <= until and state.windowing is None:
-            why = f"the key was idle for {duration(until - state.seen)}, and is forgotten"
+            why = (
+                f"the key was idle for {duration(until - state.timers.last_seen)}, and is forgotten"
+            )
             outcome.alarms += end_without_score(key, state, policy, until, why)
             self._timers.clear(key, state)
             self.cache.forget(key)
             return
         if _silence(state, policy) <= until:
-            state.silent = True
+            state.timers.silent = True
             outcome.alarms.append(raise_silence(key, state, policy, until))
             outcome.causes[policy.detector.name, SILENCE] += 1
         self._set_timer(key, state)
@@ -182,12 +186,12 @@ class Pipeline:
 
 def _silence(state: KeyState, policy: Policy) -> float:
     """When the key is overdue. Keys of the points topic have empty windows to speak for them."""
-    if policy.expect_every is None or state.silent or state.windowing or state.parked:
+    if policy.expect_every is None or state.timers.silent or state.windowing or state.pending:
         return math.inf
-    return state.seen + _SILENCE_FACTOR * policy.expect_every
+    return state.timers.last_seen + _SILENCE_FACTOR * policy.expect_every
 
 
 def _expiry(state: KeyState, policy: Policy) -> float:
-    if policy.expire_after is None or state.parked:
+    if policy.expire_after is None or state.pending:
         return math.inf
-    return state.seen + policy.expire_after
+    return state.timers.last_seen + policy.expire_after

@@ -11,8 +11,8 @@ from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.decoding.validation import check_key
 from rfsstream.pipeline.settings.rules import Recipe
 from rfsstream.pipeline.state.cache import MemoryStore, StateCache
+from rfsstream.pipeline.state.entries import KEY, META
 from rfsstream.pipeline.state.inspection import describe_key
-from rfsstream.pipeline.state.model import KEY, META
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 from rfsstream.worker.recovery import read_log
 
@@ -27,7 +27,7 @@ async def inspect_key(config: Config, key: str) -> dict[str, Any]:
         for number in sorted(range(count), key=lambda number: number != usual):
             cache = await _read_entries(client, TopicPartition(topic, number), key)
             if state := cache.find(key):
-                recipe = cache.get(recipe_name(state.fingerprint), Recipe)
+                recipe = cache.get(recipe_name(state.detector.fingerprint), Recipe)
                 if recipe is None:
                     raise StateError(f"the changelog does not say which detector {key!r} has")
                 frames = (cache.get(PROGRESS, PartitionProgress) or PartitionProgress()).frames

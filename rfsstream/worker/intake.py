@@ -19,7 +19,7 @@ from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
 from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.state.model import VERDICT
+from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
 
 Unframe = Callable[[bytes], bytes]  # a Confluent-framed value as JSON

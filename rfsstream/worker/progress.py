@@ -6,7 +6,7 @@ from aiokafka.structs import TopicPartition
 from msgspec import Struct
 
 from rfsstream.kafka.client import KafkaClient
-from rfsstream.pipeline.state.model import META
+from rfsstream.pipeline.state.entries import META
 
 log = logging.getLogger(__name__)
 

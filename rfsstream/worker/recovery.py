@@ -11,7 +11,7 @@ from rfsstream.errors import StateError
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.fetching import Fetched, fetch
 from rfsstream.kafka.topics import TOMBSTONE_SECONDS
-from rfsstream.pipeline.state.model import META, decode_value
+from rfsstream.pipeline.state.entries import META, decode_value
 from rfsstream.worker.metrics import Metrics
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
 

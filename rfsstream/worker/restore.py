@@ -11,7 +11,7 @@ from aiokafka.structs import TopicPartition
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.transactions import TransactionalWriter
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import encode_value
+from rfsstream.pipeline.state.entries import encode_value
 from rfsstream.worker.context import Shared
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name, starting_positions
 from rfsstream.worker.recovery import CHANGELOG_ID, recover

@@ -9,7 +9,7 @@ import msgspec
 import rocksdict
 
 from rfsstream.errors import RfsstreamError, StateError
-from rfsstream.pipeline.state.model import decode_value, encode_value
+from rfsstream.pipeline.state.entries import decode_value, encode_value
 
 _OFFSET_ENTRY = b"\0mark"  # sorts before every entry, and is never in the changelog
 _WRITE_BUFFER_BYTES = 8 << 20

@@ -13,7 +13,8 @@ from rfsstream.pipeline.decoding.events import decode_event
 from rfsstream.pipeline.decoding.points import decode_point
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import encode
-from rfsstream.pipeline.state.model import KeyState, decode_value, encode_value
+from rfsstream.pipeline.state.entries import decode_value, encode_value
+from rfsstream.pipeline.state.model import KeyState
 from tests.support.driver import START, Driver, stream
 from tests.support.fuzzing import JSON, mutate
 
@@ -77,7 +78,7 @@ def test_damage_behind_a_right_checksum_is_read_or_reported(stored):
     for _ in range(3000):
         body = mutate(stored[5:40], rng) + stored[40:-60] + mutate(stored[-60:], rng)
         try:
-            decode_value(b"k:a", b"\1" + zlib.crc32(body).to_bytes(4) + body, KeyState)
+            decode_value(b"k:a", stored[:1] + zlib.crc32(body).to_bytes(4) + body, KeyState)
         except StateError:
             reported += 1
     assert reported > 1000
@@ -85,7 +86,7 @@ def test_damage_behind_a_right_checksum_is_read_or_reported(stored):
 
 def test_state_of_a_newer_format_is_refused_and_kept():
     driver = Driver()
-    newer = driver.store.entries[b"k:a"] = b"\2" + encode_value(KeyState(0))[1:]
+    newer = driver.store.entries[b"k:a"] = b"\3" + encode_value(KeyState())[1:]
     with pytest.raises(StateError, match="upgrade rfsstream"):
         driver.send(*stream(1))
     assert driver.store.entries[b"k:a"] == newer

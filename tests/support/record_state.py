@@ -14,8 +14,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from rfsstream.detectors.registry import DETECTORS
+from rfsstream.pipeline.state.entries import KEY, VERDICT, encode_value
 from rfsstream.pipeline.state.inspection import describe_key
-from rfsstream.pipeline.state.model import KEY, VERDICT, encode_value
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 from rfsstream.worker.recovery import CHANGELOG_ID
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
@@ -103,7 +103,7 @@ def record(folder):
         for key, state in states.items()
         if driver.rules.policy_for(key).detector.name == "calibrated"
     }
-    incidents = sum(state.incident is not None for state in states.values())
+    incidents = sum(state.incident.id is not None for state in states.values())
     entries = {recipe_name(p.fingerprint): p.recipe for p in driver.rules.policies}
     entries |= {CHANGELOG_ID: "first", VERDICT + b"some-id": "false-alarm"}
     entries[PROGRESS] = PartitionProgress({"rfsstream.events": 1188}, START, len(keys), incidents)

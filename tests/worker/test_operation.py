@@ -11,7 +11,7 @@ import pytest
 
 from rfsstream.local.broker import LocalBroker
 from rfsstream.local.processes import free_port
-from rfsstream.pipeline.state.model import FORMAT_VERSION
+from rfsstream.pipeline.state.entries import FORMAT_VERSION
 from tests.chaos.cluster import TrappedWorker
 from tests.support.admin import add_partitions, create_topic, set_topic_settings
 from tests.support.deployment import Deployment

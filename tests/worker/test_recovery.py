@@ -12,7 +12,7 @@ from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError, StateError
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.topics import TOMBSTONE_SECONDS
-from rfsstream.pipeline.state.model import encode_value
+from rfsstream.pipeline.state.entries import encode_value
 from rfsstream.worker.metrics import Metrics
 from rfsstream.worker.progress import PartitionProgress, starting_positions
 from rfsstream.worker.recovery import CHANGELOG_ID, recover

@@ -7,8 +7,8 @@ import tarfile
 import pytest
 
 from rfsstream.pipeline.settings.rules import Recipe
+from rfsstream.pipeline.state.entries import FORMAT_VERSION, KEY
 from rfsstream.pipeline.state.inspection import describe_key
-from rfsstream.pipeline.state.model import FORMAT_VERSION, KEY
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
 from tests.support.driver import START, Driver
@@ -46,7 +46,7 @@ def test_stored_state_carries_on(folder, tmp_path):
     assert cache.get(PROGRESS, PartitionProgress).keys == len(keys)
     for key in keys:
         state = cache.find(key)
-        recipe = cache.get(recipe_name(state.fingerprint), Recipe)
+        recipe = cache.get(recipe_name(state.detector.fingerprint), Recipe)
         assert describe_key(key, state, recipe, frames=False)["baseline"]
 
     results = dict(leaves(carry_on(driver, sequel.pop("events"))))

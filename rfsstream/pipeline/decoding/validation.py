@@ -49,13 +49,15 @@ def check_shape(policy: Policy, state: KeyState | None, kind: Kind, dimension: i
         )
     if refusal := policy.detector.refusal(kind, dimension):
         raise InputError(refusal, "wrong_kind")
-    if state is None or state.fingerprint != policy.fingerprint:
+    if state is None or not state.detector.suits(policy.fingerprint):
         return
-    if state.kind not in (None, kind):
-        raise InputError(f"this key takes {state.kind}, not {kind}; use another key", "wrong_kind")
-    if dimension and state.dimension not in (0, dimension):
+    if state.detector.kind not in (None, kind):
         raise InputError(
-            f"this key has dimension {state.dimension}, not {dimension}; use another key",
+            f"this key takes {state.detector.kind}, not {kind}; use another key", "wrong_kind"
+        )
+    if dimension and state.detector.dimension not in (0, dimension):
+        raise InputError(
+            f"this key has dimension {state.detector.dimension}, not {dimension}; use another key",
             "wrong_dimension",
         )
 

@@ -14,7 +14,7 @@ from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.incidents import end_without_score
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import KeyState
+from rfsstream.pipeline.state.model import DetectorBlock, KeyState
 
 # How an event stands to its key's past. Only fresh ones are learned from.
 FRESH, LATE, DUPLICATE = range(3)
@@ -78,14 +78,18 @@ class Admission:
                 refusals[index] = error
                 continue
             state, cohort, slot = seat
-            if event.id == state.last_id:
+            if event.id == state.arrival.latest_id:
                 standing = DUPLICATE
-            elif time is not None and state.latest is not None and time < state.latest:
+            elif (
+                time is not None
+                and state.arrival.latest_time is not None
+                and time < state.arrival.latest_time
+            ):
                 standing = LATE
             else:
-                standing, state.last_id = FRESH, event.id
+                standing, state.arrival.latest_id = FRESH, event.id
                 if time is not None:
-                    state.latest = time
+                    state.arrival.latest_time = time
             cohort.rows.append((event, index, slot, standing))
         self._outcome.refusals += [(i, events[i], refusals[i]) for i in sorted(refusals)]
         return self.cohorts()
@@ -99,13 +103,14 @@ class Admission:
         check_key(key)
         found = self._cache.find(key)
         check_shape(policy, found, kind, dimension)
-        state = found or KeyState(policy.fingerprint)
+        state = found or KeyState(DetectorBlock(policy.fingerprint))
         # A key with parked events restarts when they are resumed, so that they keep their turn.
-        if state.fingerprint != policy.fingerprint and not state.parked:
+        if not state.detector.suits(policy.fingerprint) and not state.pending:
             self._restart(key, state, policy)
-        state.kind, state.dimension = kind, dimension or state.dimension
+        state.detector.fingerprint = state.detector.fingerprint or policy.fingerprint
+        state.detector.kind, state.detector.dimension = kind, dimension or state.detector.dimension
         self._cache.keep(key, state, is_new=found is None)
-        shape = (policy, kind, state.dimension)
+        shape = (policy, kind, state.detector.dimension)
         cohort = self._cohorts.get(shape) or self._cohorts.setdefault(shape, Cohort(*shape))
         seat = self.seats[key] = (state, cohort, len(cohort.states))
         cohort.states.append(state)
@@ -114,16 +119,25 @@ class Admission:
     def _check_unusual_time(self, key: str, time: float) -> None:
         check_key(key)
         state = self._cache.find(key)
-        latest = state.latest if state and state.latest is not None else self._now
+        latest = (
+            state.arrival.latest_time
+            if state and state.arrival.latest_time is not None
+            else self._now
+        )
         if state and state.windowing:
-            latest = max(latest, state.windowing.clock)
+            latest = max(latest, state.windowing.event_time)
         check_time(time, max(latest, self._now) + self._rules.max_ahead, self._rules.frames)
 
     def _restart(self, key: str, state: KeyState, policy: Policy) -> None:
         self._outcome.alarms += end_without_score(
             key, state, policy, self._now, "the key's detector was changed"
         )
-        state.fingerprint, state.learned, state.dimension, state.streak = (
+        (
+            state.detector.fingerprint,
+            state.detector.learned,
+            state.detector.dimension,
+            state.incident.streak,
+        ) = (
             policy.fingerprint,
             b"",
             0,

@@ -21,20 +21,20 @@ def follow(
     """The messages that this score adds to its key's incident."""
     alarms = []
     if score.alarm:
-        state.streak += 1
-        if state.incident or state.streak >= policy.open_after:
+        state.incident.streak += 1
+        if state.incident.id or state.incident.streak >= policy.open_after:
             check = score.checks.get(cause.name)
             details = {"direction": check.direction, "feature": check.feature} if check else {}
             alarms.append(_raise(state, score, cause.name, summarise(cause, score), **details))
     elif score.late or score.duplicate:
         pass  # old news ends nothing
-    elif state.incident is None:
-        state.streak = 0
+    elif state.incident.id is None:
+        state.incident.streak = 0
     elif not rebaselined:
-        state.streak += 1
-        if state.streak >= policy.close_after:
+        state.incident.streak += 1
+        if state.incident.streak >= policy.close_after:
             alarms.append(_resolve(state, score, "recovered", "back to normal"))
-    if rebaselined and state.incident:
+    if rebaselined and state.incident.id:
         summary = "the change has lasted, and is now taken as normal"
         alarms.append(_resolve(state, score, "rebaselined", summary))
     return alarms
@@ -42,7 +42,7 @@ def follow(
 
 def raise_silence(key: str, state: KeyState, policy: Policy, now: float) -> Alarm:
     summary = (
-        f"no event for {duration(now - state.seen)}, "
+        f"no event for {duration(now - state.timers.last_seen)}, "
         f"expected one every {duration(policy.expect_every or 0)}"
     )
     return _raise(state, _stand_in(key, policy, now, SILENCE, alarm=True), SILENCE, summary)
@@ -52,7 +52,7 @@ def end_without_score(
     key: str, state: KeyState, policy: Policy, now: float, why: str
 ) -> list[Alarm]:
     """Close the key's incident, if it has one, because its state is being dropped."""
-    if state.incident is None:
+    if state.incident.id is None:
         return []
     return [_resolve(state, _stand_in(key, policy, now, "expired", alarm=False), "expired", why)]
 
@@ -65,16 +65,16 @@ def _stand_in(key: str, policy: Policy, now: float, what: str, alarm: bool) -> S
 
 
 def _raise(state: KeyState, score: Score, cause: str, summary: str, **details: Any) -> Alarm:
-    opens = state.incident is None
-    if state.incident is None:
+    opens = state.incident.id is None
+    if state.incident.id is None:
         # The time tells incidents apart even where a producer uses its ids again.
         origin = f"{score.key}\0{score.id}\0{score.time}".encode(errors="replace")
-        state.incident, state.cause = blake2b(origin, digest_size=8).hexdigest(), cause
-    state.streak = 0
+        state.incident.id, state.incident.cause = blake2b(origin, digest_size=8).hexdigest(), cause
+    state.incident.streak = 0
     return Alarm(
         *astuple(score),
         type="opened" if opens else "ongoing",
-        incident=state.incident,
+        incident=state.incident.id,
         cause=cause,
         summary=summary,
         **details,
@@ -82,8 +82,8 @@ def _raise(state: KeyState, score: Score, cause: str, summary: str, **details: A
 
 
 def _resolve(state: KeyState, score: Score, reason: Resolution, summary: str) -> Alarm:
-    incident, cause = state.incident or "", state.cause or ""
-    state.incident, state.cause, state.streak = None, None, 0
+    incident, cause = state.incident.id or "", state.incident.cause or ""
+    state.incident.id, state.incident.cause, state.incident.streak = None, None, 0
     return Alarm(
         *astuple(score),
         type="resolved",

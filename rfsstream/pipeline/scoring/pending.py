@@ -5,7 +5,8 @@ import msgspec
 from rfsstream.errors import StateError
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import PARKED, KeyState
+from rfsstream.pipeline.state.entries import PENDING
+from rfsstream.pipeline.state.model import KeyState, PendingBlock
 
 Parked = tuple[Event, int]  # with its standing
 
@@ -17,14 +18,16 @@ def park(cache: StateCache, key: str, state: KeyState, parked: list[Parked]) -> 
     """Append to the key's queue: a stream of length-prefixed lists, cut into chunks."""
     encoded = msgspec.msgpack.encode(parked)
     stream = len(encoded).to_bytes(8) + encoded
+    block = state.pending = state.pending or PendingBlock()
     for start in range(0, len(stream), _CHUNK_BYTES):
-        cache.put(_name(key, state.parked), stream[start : start + _CHUNK_BYTES])
-        state.parked += 1
+        cache.put(_name(key, block.chunks), stream[start : start + _CHUNK_BYTES])
+        block.chunks += 1
 
 
 def unpark(cache: StateCache, key: str, state: KeyState) -> list[Parked]:
-    stream = memoryview(b"".join(cache.pop_chunk(_name(key, n)) for n in range(state.parked)))
-    state.parked = 0
+    chunks = state.pending.chunks if state.pending else 0
+    stream = memoryview(b"".join(cache.pop_chunk(_name(key, n)) for n in range(chunks)))
+    state.pending = None
     parked: list[Parked] = []
     while stream:
         end = 8 + int.from_bytes(stream[:8])
@@ -37,9 +40,9 @@ def unpark(cache: StateCache, key: str, state: KeyState) -> list[Parked]:
 
 
 def parked_keys(cache: StateCache) -> set[str]:
-    names = cache.store.names(PARKED, PARKED + b"\xff", _MAX_KEYS)
-    return {name[len(PARKED) : -4].decode() for name in names}
+    names = cache.store.names(PENDING, PENDING + b"\xff", _MAX_KEYS)
+    return {name[len(PENDING) : -4].decode() for name in names}
 
 
 def _name(key: str, number: int) -> bytes:
-    return PARKED + key.encode() + number.to_bytes(4)
+    return PENDING + key.encode() + number.to_bytes(4)

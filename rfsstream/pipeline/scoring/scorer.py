@@ -16,17 +16,17 @@ from rfsstream.pipeline.settings.rules import Rules
 
 def consult(cohort: Cohort, batch: Batch) -> Findings:
     """Let the detector judge the batch, and keep what it learned."""
-    learned = [state.learned for state in cohort.states]
+    learned = [state.detector.learned for state in cohort.states]
     findings = cohort.policy.detector.observe(batch, learned)
     for state, new in zip(cohort.states, learned, strict=True):
-        state.learned = new
+        state.detector.learned = new
     return findings
 
 
 def train(cohort: Cohort, slots: set[int]) -> None:
     for slot in slots:
         state = cohort.states[slot]
-        state.learned = cohort.policy.detector.train(state.learned)
+        state.detector.learned = cohort.policy.detector.train(state.detector.learned)
 
 
 @dataclass(slots=True)
@@ -52,7 +52,7 @@ class Judging:
                 continue
             gathered[position] = score = scores[row]
             state = states[slot]
-            if score.alarm or state.incident or state.streak:
+            if score.alarm or state.incident.id or state.incident.streak:
                 cause = policy.detector.checks[findings.cause[row]]
                 alarms = follow(state, policy, score, cause, findings.rebaselined[row])
                 self._alarms += [(position, alarm) for alarm in alarms]

@@ -42,7 +42,7 @@ class Policy:
 
     recipe: Recipe
     detector: Detector[Any]
-    fingerprint: int  # state learned under another fingerprint means nothing to this detector
+    fingerprint: int  # a hash of the detector's name and fingerprint; a change restarts its keys
     open_after: int
     close_after: int
     expect_every: float | None
@@ -59,7 +59,7 @@ class Policy:
 
 
 class Rules:
-    """Raises a `SettingsError` that names the setting, if one is wrong."""
+    """Gives each key its policy. A wrong setting raises a `SettingsError` that names it."""
 
     def __init__(self, settings: PipelineSettings, load_model: Callable[[str], ModelFile]) -> None:
         self.settings = settings

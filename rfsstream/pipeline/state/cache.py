@@ -4,7 +4,8 @@ from collections import OrderedDict
 from typing import Any, Protocol, TypeVar
 
 from rfsstream.errors import StateError
-from rfsstream.pipeline.state.model import KEY, KeyState, decode_value, encode_value
+from rfsstream.pipeline.state.entries import KEY, decode_value, encode_value
+from rfsstream.pipeline.state.model import KeyState
 
 T = TypeVar("T")
 
@@ -23,6 +24,8 @@ class Store(Protocol):
 
 
 class MemoryStore:
+    """A store for state that need not outlive the process."""
+
     def __init__(self) -> None:
         self.entries: dict[bytes, bytes] = {}
 
@@ -41,8 +44,11 @@ class MemoryStore:
 
 
 class StateCache:
-    """Whoever calls `take_changes` must put them in the store before using the cache again, or
-    else drop the cache. If it is never called, all state simply stays in memory."""
+    """Reads through to the store, and holds writes back until a checkpoint takes them.
+
+    Whoever calls `take_changes` must put them in the store before using the cache again, or else
+    drop the cache. If it is never called, all state simply stays in memory.
+    """
 
     def __init__(self, store: Store | None = None) -> None:
         self.store = store or MemoryStore()

@@ -8,19 +8,23 @@ from rfsstream.pipeline.timegrid import TimeGrid, parse_zone, rfc3339
 
 
 def describe_key(key: str, state: KeyState, recipe: Recipe, frames: bool) -> dict[str, Any]:
-    baseline = recipe.build().describe(state.learned, state.kind or "points", state.dimension)
+    baseline = recipe.build().describe(
+        state.detector.learned, state.detector.kind or "points", state.detector.dimension
+    )
     description = {
         "key": key,
         "detector": recipe.name,
         "alpha": recipe.context.alpha,
-        "kind": state.kind,
-        "dimension": state.dimension,
-        "latest_event": state.latest if frames or state.latest is None else rfc3339(state.latest),
-        "last_seen": rfc3339(state.seen),
-        "incident": state.incident and {"id": state.incident, "cause": state.cause},
+        "kind": state.detector.kind,
+        "dimension": state.detector.dimension,
+        "latest_event": state.arrival.latest_time
+        if frames or state.arrival.latest_time is None
+        else rfc3339(state.arrival.latest_time),
+        "last_seen": rfc3339(state.timers.last_seen),
+        "incident": state.incident.id and {"id": state.incident.id, "cause": state.incident.cause},
         "baseline": dict(baseline),
     }
-    if state.parked:
+    if state.pending:
         description["waiting_for_fit"] = True
     if windowing := state.windowing:
         grid = TimeGrid(windowing.grid[0], parse_zone(windowing.grid[1]))

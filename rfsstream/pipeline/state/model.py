@@ -1,35 +1,55 @@
-"""What is stored, and its format.
+"""What is remembered about a key: a set of named, versioned blocks, one for each concern.
 
-A partition's state is a set of entries, the same in RocksDB and in the changelog. An entry's name
-starts with a letter for its kind. Its value is a format version, a CRC-32, and MessagePack.
-Structs are stored as arrays: add fields only at the end, with defaults.
+A block's `tag` is its version, and its fields are stored by position. A field with a default may be
+appended as it is. Any other change raises the tag, and adds a row to `migrations.MIGRATIONS`.
 """
 
-import zlib
-from functools import cache
-from struct import Struct as Packer
-from typing import Any, TypeVar
-
-import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from rfsstream.detectors.contract import Kind
-from rfsstream.errors import StateError
 from rfsstream.pipeline.events import Label
 
-T = TypeVar("T")
+NO_FINGERPRINT = 0
 
-FORMAT_VERSION = 1
 
-KEY = b"k:"  # + key: its `KeyState`
-POINTS = b"w:"  # + key, window, number: a chunk of an open window's points
-PARKED = b"p:"  # + key, number: a chunk of the events that wait for the key's fit
-TIMER = b"t:"  # + time, key: look at the key then
-VERDICT = b"v:"  # + id: an operator's verdict
-META = b"m:"  # + name: a fact about the partition
+class Block(Struct, array_like=True, gc=False):
+    """A part of a key's state that can be added, migrated or lost without the others."""
 
-_HEADER = Packer(">BI")
-_encode = msgspec.msgpack.Encoder().encode
+
+class DetectorBlock(Block, tag=1):
+    """What the key's detector has learned, and from events of what shape."""
+
+    fingerprint: int = NO_FINGERPRINT  # of the policy that it was learned under
+    learned: bytes = b""  # the detector's own state, which only it reads and migrates
+    kind: Kind | None = None
+    dimension: int = 0
+
+    def suits(self, fingerprint: int) -> bool:
+        """Whether a policy with this fingerprint can carry on from here."""
+        return self.fingerprint in (fingerprint, NO_FINGERPRINT)
+
+
+class ArrivalBlock(Block, tag=1):
+    """The latest event learned from, to know late and repeated ones by."""
+
+    latest_time: float | None = None
+    latest_id: str | None = None
+
+
+class IncidentBlock(Block, tag=1):
+    """The key's open incident, or its progress towards one."""
+
+    streak: int = 0  # windows in a row that speak for opening, or closing, an incident
+    id: str | None = None
+    cause: str | None = None
+
+
+class TimersBlock(Block, tag=1):
+    """What silence and expiry are measured from, on the wall clock."""
+
+    last_seen: float = 0.0  # when the last record came
+    due: int | None = None  # the time of the key's timer entry, in milliseconds
+    silent: bool = False  # whether this silence has had its alarm
 
 
 class OpenWindow(Struct, array_like=True):
@@ -41,62 +61,35 @@ class OpenWindow(Struct, array_like=True):
     label: Label | None = None
 
 
-class Windowing(Struct, array_like=True):
+class WindowingBlock(Block, tag=1):
     """A key's progress through the windows of the points topic."""
 
     grid: tuple[str, str]  # the window and time zone settings that number the windows
     dimension: int
-    clock: float  # the key's latest event time
-    clock_seen: float  # when that was seen, on the wall clock
+    event_time: float  # the latest among the key's points
+    event_time_seen: float  # when that came, on the wall clock
     next_window: int  # the first that is not yet closed
     last_with_points: int | None = None  # among the closed ones
     open: dict[int, OpenWindow] = {}
     last_point: tuple[str, float] | None = None  # its id and time, to know a retry by
 
 
-class KeyState(Struct, array_like=True, gc=False):
-    fingerprint: int  # see `Policy.fingerprint`
-    learned: bytes = b""  # the detector's own state
-    kind: Kind | None = None
-    dimension: int = 0
-    latest: float | None = None  # the time of the latest event learned from
-    last_id: str | None = None
-    seen: float = 0.0  # when the last record came, on the wall clock
-    timer: int | None = None  # the time of the key's timer entry, in milliseconds
-    streak: int = 0  # windows in a row that speak for opening, or closing, an incident
-    incident: str | None = None
-    cause: str | None = None  # of the open incident
-    silent: bool = False
-    parked: int = 0  # chunks of events that wait for a fit
-    windowing: Windowing | None = None
+class PendingBlock(Block, tag=1):
+    """The key has events that wait for its fit, in entries of their own."""
+
+    chunks: int = 0
 
 
-def encode_value(value: Any) -> bytes:
-    body = _encode(value)
-    return _HEADER.pack(FORMAT_VERSION, zlib.crc32(body)) + body
+class KeyState(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """A key's blocks. One that is missing from a stored entry starts empty.
 
+    To add a block, define it above and give it a field here. `name` is what it is stored under,
+    for good: short, since every changelog record repeats it. A block that is None is not stored.
+    """
 
-def decode_value(name: bytes, data: bytes, as_type: type[T]) -> T:
-    body = data[_HEADER.size :]
-    version, checksum = _HEADER.unpack_from(data) if body else (0, None)
-    if checksum == zlib.crc32(body) and version > FORMAT_VERSION:
-        raise StateError(
-            f"the state entry {name!r} has format {version}, and this release reads up to "
-            f"{FORMAT_VERSION}: upgrade rfsstream"
-        )
-    try:
-        if checksum == zlib.crc32(body) and version == FORMAT_VERSION:
-            value: T = _decoder(as_type).decode(body)  # type: ignore[arg-type]
-            return value
-        problem = "its checksum is wrong"
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        problem = str(error)
-    raise StateError(
-        f"the state entry {name!r} is corrupt ({problem}); to give it up, write a tombstone with "
-        "that name as its key to the same partition of the changelog topic"
-    )
-
-
-@cache
-def _decoder(as_type: Any) -> msgspec.msgpack.Decoder[Any]:
-    return msgspec.msgpack.Decoder(as_type)
+    detector: DetectorBlock = field(name="det", default_factory=DetectorBlock)
+    arrival: ArrivalBlock = field(name="arr", default_factory=ArrivalBlock)
+    incident: IncidentBlock = field(name="inc", default_factory=IncidentBlock)
+    timers: TimersBlock = field(name="tim", default_factory=TimersBlock)
+    windowing: WindowingBlock | None = field(name="win", default=None)
+    pending: PendingBlock | None = field(name="pen", default=None)

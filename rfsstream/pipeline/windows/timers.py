@@ -7,13 +7,16 @@ moving the timer: when it rings early, it is simply set again.
 import math
 
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import KEY, META, TIMER, KeyState
+from rfsstream.pipeline.state.entries import KEY, META, TIMER
+from rfsstream.pipeline.state.model import KeyState
 
 _SWEPT = META + b"timers"
 _KEYS_PER_STEP = 2000
 
 
 class Timers:
+    """Sets and clears keys' timers, and finds those that are due."""
+
     def __init__(self, cache: StateCache, timing: str) -> None:
         """`timing` stands for the settings behind the deadlines. When it changes, every key is
         visited once, since even idle ones need a new timer."""
@@ -26,16 +29,16 @@ class Timers:
         if deadline == math.inf:
             return
         due = max(0, math.ceil(deadline * 1000))
-        if state.timer is None or due < state.timer:
+        if state.timers.due is None or due < state.timers.due:
             self.clear(key, state)
-            state.timer = due
+            state.timers.due = due
             self._cache.put(name := _name(due, key), None)
             self._floor = min(self._floor, name)
 
     def clear(self, key: str, state: KeyState) -> None:
-        if state.timer is not None:
-            self._cache.delete(_name(state.timer, key))
-            state.timer = None
+        if state.timers.due is not None:
+            self._cache.delete(_name(state.timers.due, key))
+            state.timers.due = None
 
     def ringing(self, until: float) -> list[str]:
         """Some of the keys to look at by `until`. They ring again until they are cleared.
@@ -49,7 +52,7 @@ class Timers:
         for name in names:
             key = name[len(TIMER) + 8 :].decode()
             state = self._cache.find(key)
-            if state and state.timer is not None and _name(state.timer, key) == name:
+            if state and state.timers.due is not None and _name(state.timers.due, key) == name:
                 keys.append(key)
             else:
                 self._cache.delete(name)  # its key was removed by hand

@@ -1,8 +1,8 @@
-"""Gathering single points into each key's event-time windows.
+"""Putting single points into each key's event-time windows.
 
-Each key has its own clock: the latest time among its points. A window closes when that clock
-passes its end by the grace period, so one key's faulty clock or backlog cannot harm another's.
-While a key is quiet its clock runs on with the wall clock, which is how silence closes windows.
+Each key has its own event time: the latest among its points. A window closes when that passes its
+end by the grace period, so one key's faulty clock or backlog cannot harm another's. While a key is
+quiet its event time runs on with the wall clock, which is how silence closes windows.
 """
 
 import math
@@ -17,7 +17,8 @@ from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.limits import MAX_EMPTY_WINDOWS, MAX_POINTS
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import POINTS, KeyState, OpenWindow, Windowing
+from rfsstream.pipeline.state.entries import POINTS
+from rfsstream.pipeline.state.model import DetectorBlock, KeyState, OpenWindow, WindowingBlock
 from rfsstream.pipeline.timegrid import TimeGrid, parse_zone
 from rfsstream.pipeline.windows.events import empty_windows, window_event
 
@@ -30,6 +31,8 @@ def _grid_of(window: str, timezone: str) -> TimeGrid:
 
 
 class Windower:
+    """Keeps open windows in their keys' state, and gives an event for each that closes."""
+
     def __init__(self, rules: Rules, cache: StateCache) -> None:
         self._rules, self._cache = rules, cache
         self._grid_settings = (str(rules.settings.window), rules.settings.timezone)
@@ -37,19 +40,19 @@ class Windower:
     def add(self, point: Point, now: float, closed: list[Event]) -> KeyState:
         """Put the point in its window, and append the windows that it closes to `closed`."""
         key, rules, grid = point.key, self._rules, _grid_of(*self._grid_settings)
-        state = self._admit(point, now)
+        state = self._validate(point, now)
         if state.windowing and self._is_outdated(state.windowing):
             closed += self.close_all(key, state)
         if state.windowing is None:
             first = grid.index(point.time - rules.grace)
             dimension = len(point.values) // 8
-            state.windowing = Windowing(self._grid_settings, dimension, point.time, now, first)
+            state.windowing = WindowingBlock(self._grid_settings, dimension, point.time, now, first)
         windowing, index = state.windowing, grid.index(point.time)
         if point.id is not None and windowing.last_point == (point.id, point.time):
             raise InputError("this repeats the point just seen, which was counted", "duplicate")
-        if point.time >= windowing.clock:
-            # Even a late point sets the clock: its producer lags, and later ones should get in.
-            windowing.clock, windowing.clock_seen = point.time, now
+        if point.time >= windowing.event_time:
+            # Even a late point sets it: its producer lags, and later ones should get in.
+            windowing.event_time, windowing.event_time_seen = point.time, now
         if index < windowing.next_window:
             raise InputError(
                 f"the window from {grid.name(index)} has closed; send sooner, or raise grace",
@@ -57,10 +60,10 @@ class Windower:
             )
         self._append(key, windowing, index, point)
         windowing.last_point = None if point.id is None else (point.id, point.time)
-        closed += self._close_before(key, windowing, grid.index(windowing.clock - rules.grace))
+        closed += self._close_before(key, windowing, grid.index(windowing.event_time - rules.grace))
         return state
 
-    def deadline(self, windowing: Windowing) -> float:
+    def deadline(self, windowing: WindowingBlock) -> float:
         """When, on the wall clock, the next window closes if no point comes."""
         grid = _grid_of(*windowing.grid)
         last = windowing.last_with_points
@@ -70,7 +73,7 @@ class Windower:
         if asleep or grid.frames:
             return math.inf
         closes = grid.start(windowing.next_window + 1) + self._rules.grace
-        return windowing.clock_seen + closes - windowing.clock
+        return windowing.event_time_seen + closes - windowing.event_time
 
     def close_due(self, key: str, state: KeyState, until: float) -> list[Event]:
         """Close the windows that silence up to the wall-clock time `until` has ended."""
@@ -79,8 +82,8 @@ class Windower:
             return []
         if self._is_outdated(windowing):
             return self.close_all(key, state)
-        clock = windowing.clock + until - windowing.clock_seen
-        stop = _grid_of(*windowing.grid).index(clock - self._rules.grace)
+        event_time = windowing.event_time + until - windowing.event_time_seen
+        stop = _grid_of(*windowing.grid).index(event_time - self._rules.grace)
         return self._close_before(key, windowing, stop)
 
     def close_all(self, key: str, state: KeyState) -> list[Event]:
@@ -90,22 +93,22 @@ class Windower:
             return []
         return self._close_before(key, windowing, max(windowing.open) + 1)
 
-    def _is_outdated(self, windowing: Windowing) -> bool:
+    def _is_outdated(self, windowing: WindowingBlock) -> bool:
         features = self._rules.settings.features
         return windowing.grid != self._grid_settings or windowing.dimension != len(features)
 
-    def _admit(self, point: Point, now: float) -> KeyState:
+    def _validate(self, point: Point, now: float) -> KeyState:
         check_key(point.key)
         check_id(point.id or "")
         policy, found = self._rules.policy_for(point.key), self._cache.find(point.key)
         check_shape(policy, found, "points", len(point.values) // 8)
-        clock = found.windowing.clock if found and found.windowing else now
-        check_time(point.time, max(clock, now) + self._rules.max_ahead, self._rules.frames)
-        state = found or KeyState(policy.fingerprint)
+        event_time = found.windowing.event_time if found and found.windowing else now
+        check_time(point.time, max(event_time, now) + self._rules.max_ahead, self._rules.frames)
+        state = found or KeyState(DetectorBlock(policy.fingerprint))
         self._cache.keep(point.key, state, is_new=found is None)
         return state
 
-    def _append(self, key: str, windowing: Windowing, index: int, point: Point) -> None:
+    def _append(self, key: str, windowing: WindowingBlock, index: int, point: Point) -> None:
         window = windowing.open.get(index) or windowing.open.setdefault(index, OpenWindow())
         if window.points >= MAX_POINTS:
             raise InputError(
@@ -120,7 +123,7 @@ class Windower:
             self._cache.put(_chunk_name(key, index, window.chunks), window.tail)
             window.chunks, window.tail = window.chunks + 1, b""
 
-    def _close_before(self, key: str, windowing: Windowing, stop: int) -> list[Event]:
+    def _close_before(self, key: str, windowing: WindowingBlock, stop: int) -> list[Event]:
         if stop <= windowing.next_window:
             return []
         grid, events = _grid_of(*windowing.grid), []
@@ -137,7 +140,7 @@ class Windower:
         return events
 
 
-def _empties(grid: TimeGrid, key: str, windowing: Windowing, stop: int) -> list[Event]:
+def _empties(grid: TimeGrid, key: str, windowing: WindowingBlock, stop: int) -> list[Event]:
     if windowing.last_with_points is None:
         return []
     due = empty_windows(windowing.last_with_points, stop)
