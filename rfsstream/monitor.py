@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from rfsstream.config import make_rules, parse_config
 from rfsstream.detectors.contract import KINDS
 from rfsstream.errors import InputError
+from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.events import parse_time
 from rfsstream.pipeline.events import DEFAULT_KEY, Event, Label
@@ -21,6 +22,8 @@ from rfsstream.pipeline.scoring.arrays import score_arrays
 from rfsstream.pipeline.settings.schema import PipelineSettings
 from rfsstream.pipeline.state.inspection import describe_key
 from rfsstream.stats.arrays import Floats
+
+_NO_EVENT = Event(DEFAULT_KEY, "", None, "points", 0, b"")  # fills the row of one that is refused
 
 
 class Monitor:
@@ -77,20 +80,15 @@ class Monitor:
 
         A bad event has its error in place of a score, and the others are scored.
         """
-        accepted, errors = [], {}
-        for position, fields in enumerate(events):
-            try:
-                accepted.append((position, self._event(fields)))
-            except InputError as error:
-                errors[position] = error
-        total = len(accepted) + len(errors)
-        outcome = self._pipeline.observe([event for _, event in accepted], clock.time())
-        errors |= {accepted[index][0]: error for index, _, error in outcome.refusals}
+        parsed = list(map(self._parse, events))
+        batch = EventBatch.of([_NO_EVENT if isinstance(p, InputError) else p for p in parsed])
+        batch.refusals = [p if isinstance(p, InputError) else None for p in parsed]
+        outcome = self._pipeline.observe(batch, clock.time())
         if self._on_alarm:
             for alarm in outcome.alarms:
                 self._on_alarm(alarm)
         scores = iter(outcome.scores)
-        return [errors.get(position) or next(scores) for position in range(total)]
+        return [refusal or next(scores) for refusal in batch.refusals]
 
     def observe_arrays(self, keys: Sequence[str], points: ArrayLike, sizes: ArrayLike) -> Floats:
         """The fastest form: p-values only, NaN while warming up. It tracks no incidents.
@@ -107,6 +105,12 @@ class Monitor:
         if state is None:
             return None
         return describe_key(key, state, rules.policy_for(key).recipe, rules.frames)
+
+    def _parse(self, given: Mapping[str, Any] | tuple[str, ArrayLike]) -> Event | InputError:
+        try:
+            return self._event(given)
+        except InputError as error:
+            return error
 
     def _event(self, given: Mapping[str, Any] | tuple[str, ArrayLike]) -> Event:
         number, rules = next(self._numbers), self._pipeline.rules

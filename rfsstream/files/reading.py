@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rfsstream.errors import InputError, SettingsError, needs_extra
 from rfsstream.files.layout import Layout
@@ -17,6 +17,7 @@ from rfsstream.files.rows import Rows
 from rfsstream.files.sources import Source, Sources
 from rfsstream.files.tally import Tally
 from rfsstream.files.text import read_blocks
+from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.timegrid import TimeGrid
 
@@ -34,9 +35,9 @@ _TABLE_FLAGS = (
 )
 
 
-def read_events(
+def read_batches(
     sources: Sequence[str], layout: Layout, tally: Tally, progress: OnProgress | None = None
-) -> Iterator[list[Event]]:
+) -> Iterator[EventBatch[Any]]:
     """The events in the files, in batches. `-` is standard input.
 
     Events that a file spells out come in its order. Those made from tables come last, in time
@@ -45,17 +46,24 @@ def read_events(
     grid = TimeGrid(layout.window, layout.zone) if layout.window else None
     reading = _SourcePass(sources, layout, tally, progress, needs_window=True)
     found = False
-    for events in reading.events():
+    for batch in reading.batches():
         found = True
-        yield events
+        yield batch
     if rows := reading.rows():
         made = rows.window_events(grid) if layout.features and grid else rows.count_events()
         for events, done in _batches(made):
             reading.report((1 + done) / 2)
-            yield events
+            yield EventBatch.of(events)
     elif not found:
         raise _nothing_usable(sources, layout, tally)
     reading.report(1.0)
+
+
+def read_events(
+    sources: Sequence[str], layout: Layout, tally: Tally, progress: OnProgress | None = None
+) -> Iterator[list[Event]]:
+    """`read_batches`, for callers that want single events."""
+    return (batch.events() for batch in read_batches(sources, layout, tally, progress))
 
 
 def read_points(
@@ -65,7 +73,7 @@ def read_points(
     if not layout.features:
         raise SettingsError("single points need --time COL and --features A,B")
     reading = _SourcePass(sources, layout, tally, progress, needs_window=False)
-    if next(reading.events(), None):
+    if next(reading.batches(), None):
         raise SettingsError("the input holds whole events, and not a point a record")
     if not (rows := reading.rows()):
         raise _nothing_usable(sources, layout, tally)
@@ -93,7 +101,7 @@ class _SourcePass:
     def rows(self) -> Rows | None:
         return self._table.rows() if self._table else None
 
-    def events(self) -> Iterator[list[Event]]:
+    def batches(self) -> Iterator[EventBatch[Any]]:
         for source in self._sources:
             if source.format != "text":
                 self._add_table(source)
@@ -112,14 +120,14 @@ class _SourcePass:
             else:
                 yield from self._decode(source.name, batches)
 
-    def _decode(self, name: str, batches: Iterable[list[JsonRecord]]) -> Iterator[list[Event]]:
+    def _decode(self, name: str, batches: Iterable[list[JsonRecord]]) -> Iterator[EventBatch[Any]]:
         if self._layout.where:
             raise SettingsError(f"{name} holds events, and --where applies only to tables")
         for records in batches:
             for start in range(0, len(records), _BATCH_EVENTS):
                 some = records[start : start + _BATCH_EVENTS]
-                if events := decode_events(name, some, self._layout, self._tally):
-                    yield events
+                if batch := decode_events(name, some, self._layout, self._tally):
+                    yield batch
             self.report(self._sources.share_read)
 
     def _add_table(

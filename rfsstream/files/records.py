@@ -15,9 +15,9 @@ from rfsstream.files.layout import Layout
 from rfsstream.files.sources import too_large, unreadable
 from rfsstream.files.tally import Tally
 from rfsstream.files.text import split_lines
-from rfsstream.pipeline.decoding.bulk import decode_ordinary
-from rfsstream.pipeline.decoding.events import decode_event, decode_json
-from rfsstream.pipeline.events import Event
+from rfsstream.pipeline.batch import EventBatch
+from rfsstream.pipeline.decoding.bulk import decode_batch
+from rfsstream.pipeline.decoding.events import decode_json
 
 _WRAPPER_FIELDS = ("features", "events", "data", "records", "rows", "items", "results")
 _OPENS_JSON = re.compile(r'^\x1e?[ \t]*(\{\s*["}]|\{\s*$|\[\s*[{\[\]]|\[\s*$)', re.MULTILINE)
@@ -83,23 +83,18 @@ def holds_events(records: list[JsonRecord]) -> bool:
 
 def decode_events(
     name: str, records: list[JsonRecord], layout: Layout, tally: Tally
-) -> list[Event]:
-    zone, frames = layout.zone, layout.frames
-    events = []
+) -> EventBatch[JsonRecord]:
+    """The records that are events. The others are counted as skipped."""
     tally.rows += len(records)
-    ordinary = decode_ordinary([record.data for record in records], zone, frames)
-    for (number, data), decoded in zip(records, ordinary, strict=True):
-        place = f"{name}:{number}"
-        try:
-            event = decoded or decode_event(data, zone, frames)
-        except InputError as error:
-            tally.skip(error.reason, place, str(error))
-            continue
+    batch = decode_batch([record.data for record in records], records, layout.zone, layout.frames)
+    for record, error in batch.refused():
+        tally.skip(error.reason, f"{name}:{record.number}", str(error))
+    batch = batch.accepted()
+    for row, (number, data) in enumerate(batch.origins):
         if (key := _key(data, layout.key)) is not None:
-            event.key = key
-        event.id = event.id or place
-        events.append(event)
-    return events
+            batch.keys[row] = key
+        batch.ids[row] = batch.ids[row] or f"{name}:{number}"
+    return batch
 
 
 def flatten(value: Any, prefix: str = "") -> dict[str, Any]:

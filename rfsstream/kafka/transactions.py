@@ -63,8 +63,11 @@ class TransactionalWriter:
         self, outgoing: dict[TopicPartition, Sequence[Outgoing]], offsets: dict[TopicPartition, int]
     ) -> dict[TopicPartition, int]:
         """One whole transaction, in three round trips. Returns what `produce` does."""
+        # 1. Tell the coordinator which partitions, and which group, take part.
         await self.begin(outgoing, bool(offsets))
+        # 2. Send the records and the offsets, side by side.
         ends, _ = await together(self.produce(outgoing), self.add_offsets(offsets))
+        # 3. Commit, which is reached only if every one of them was accepted.
         await self.commit()
         return dict(ends)
 

@@ -1,22 +1,23 @@
 """The pipeline that `score`, `Monitor` and the worker all drive. Its callers bring the clock."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from rfsstream.errors import InputError
+from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.decoding.points import Point
+from rfsstream.pipeline.decoding.validation import validate
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.scoring.batching import Admission, Cohort
+from rfsstream.pipeline.scoring.batching import Batcher
 from rfsstream.pipeline.scoring.incidents import SILENCE, end_without_score, raise_silence
-from rfsstream.pipeline.scoring.pending import Parked, park, parked_keys, unpark
-from rfsstream.pipeline.scoring.scorer import Judging
+from rfsstream.pipeline.scoring.pending import PendingEvents, split_queue
+from rfsstream.pipeline.scoring.scorer import Scorer
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import KeyState
+from rfsstream.pipeline.state.model import ArrivalBlock, KeyState
 from rfsstream.pipeline.windows.timers import Timers
 from rfsstream.pipeline.windows.windowing import Windower
 from rfsstream.pipeline.wording import duration
@@ -27,54 +28,60 @@ _SILENCE_FACTOR = 1.5  # an event may be half an interval overdue
 
 
 class Pipeline:
-    """With `fit_apart`, a key that is due a fit has its events parked and is put in `waiting`.
-    The caller runs its `fit_job` elsewhere and then calls `resume`; the key's results are the same.
+    """Turns events, single points and the passing of time into scores, alarms and changed state.
+
+    With `fit_apart`, a key that is due a fit is put in `waiting`, and its events stay pending. The
+    caller runs its `fit_job` elsewhere and then calls `resume`; the key's results are the same.
     """
 
     def __init__(
         self, rules: Rules, cache: StateCache | None = None, fit_apart: bool = False
     ) -> None:
         self.rules, self.cache = rules, cache or StateCache()
-        self.waiting = dict.fromkeys(parked_keys(self.cache), 0)  # values: events parked since
+        self._pending = PendingEvents(self.cache)
         self._fit_apart = fit_apart
         self._windower = Windower(rules, self.cache)
         timing = [(p.expect_every, p.expire_after) for p in rules.policies if p.timed]
         globs = [rule.match for rule in rules.settings.keys]
         self._timers = Timers(self.cache, repr((timing, globs)) if timing else "")
 
-    def observe(self, events: Sequence[Event], now: float) -> Outcome:
-        outcome, admission = self._score(events, now)
-        for key, (state, cohort, _) in admission.seats.items():
+    @property
+    def waiting(self) -> dict[str, int]:
+        """The keys that wait for a fit, each with how many events this pipeline has held back."""
+        return self._pending.waiting
+
+    def observe(self, batch: EventBatch[Any], now: float) -> Outcome:
+        """Score whole events and learn from them. Bad ones get a refusal in the batch."""
+        outcome, batcher = self._score(batch, now)
+        for key, (state, sub_batch, _) in batcher.placements.items():
             state.timers.last_seen, state.timers.silent = now, False
-            if cohort.policy.timed:
+            if sub_batch.policy.timed:
                 self._set_timer(key, state)
         return outcome
 
-    def add_points(
-        self, points: Sequence[Point], now: float
-    ) -> tuple[int, dict[int, InputError], Outcome]:
-        """Take points, and score the windows that they close.
+    def add_points(self, points: Sequence[Point], now: float) -> tuple[int, Outcome]:
+        """Put points in their windows, and score the windows that they close.
 
-        Returns how many were taken, the refused ones among those by position, and the outcome.
+        Bad points get a refusal. Returns how many were taken: the rest are to be offered again.
         """
         closed: list[Event] = []
-        refusals, heard, taken = {}, {}, 0
+        heard, taken = {}, 0
         while taken < len(points) and len(closed) < WINDOWS_PER_STEP:
+            point, taken = points[taken], taken + 1
             try:
-                heard[points[taken].key] = self._windower.add(points[taken], now, closed)
+                heard[point.key] = self._windower.add(point, now, closed)
             except InputError as error:
-                refusals[taken] = error
-            taken += 1
-        outcome, _ = self._score(closed, now)
+                point.refusal = as_refusal(error)
+        outcome = self._score_stored(EventBatch.of(closed), now)
         for key, state in heard.items():
             state.timers.last_seen, state.timers.silent = now, False
             self._set_timer(key, state)
-        return taken, refusals, outcome
+        return taken, outcome
 
     def tick(self, until: float) -> Outcome:
         """Act on silence: close windows, raise alarms and expire keys.
 
-        The caller vouches that every record sent before the wall-clock time `until` has been
+        `until` is the caller's watermark: every record sent before that wall-clock time has been
         taken. Call it first in a checkpoint. Work is bounded, and what is left stays due.
         """
         closed: list[Event] = []
@@ -92,7 +99,7 @@ class Pipeline:
                 if expiry <= until:
                     closed += self._windower.close_all(key, state)
             visited[key] = state
-        outcome, _ = self._score(closed, until)
+        outcome = self._score_stored(EventBatch.of(closed), until)
         for key, state in visited.items():
             self._act_on_idleness(key, state, until, outcome)
         return outcome
@@ -100,67 +107,50 @@ class Pipeline:
     def fit_job(self, key: str) -> Callable[[], bytes]:
         """The slow work that a waiting key needs. It touches no state, so any thread can run it."""
         state, policy = self.cache.find(key), self.rules.policy_for(key)
-        if state is None or not state.detector.suits(policy.fingerprint):
+        if state is None or state.detector.fingerprint != policy.fingerprint:
             return bytes
         return partial(policy.detector.train, state.detector.learned)
 
     def resume(self, key: str, learned: bytes, now: float) -> Outcome:
-        """Take the result of a key's `fit_job`, and score its parked events."""
+        """Take the result of a key's `fit_job`, and score its pending events."""
         del self.waiting[key]
         state, policy = self.cache.find(key), self.rules.policy_for(key)
         if state is None:
             return Outcome()
         self.cache.keep(key, state)
-        parked = unpark(self.cache, key, state)
-        if not state.detector.suits(policy.fingerprint):
-            state.arrival.latest_time = state.arrival.latest_id = None
-            outcome, _ = self._score([event for event, _ in parked], now)
+        queue = self._pending.pop(key, state)
+        if state.detector.fingerprint != policy.fingerprint:
+            state.arrival = ArrivalBlock()  # the queue arrives anew, at the new detector
+            outcome = self._score_stored(queue, now)
         else:
-            state.detector.learned = learned
-            outcome = self._judge_parked(policy, state, parked)
+            state.detector.learned, outcome = learned, Outcome()
+            scorer = Scorer(self.rules, queue, outcome)
+            for sub_batch in split_queue(queue, policy, state):
+                scorer.score_all(sub_batch)
+            scorer.finish()
         self._set_timer(key, state)
         return outcome
 
-    def _score(self, events: Sequence[Event], now: float) -> tuple[Outcome, Admission]:
-        judging = Judging(self.rules, Outcome())
-        admission = Admission(self.rules, self.cache, now, judging.outcome)
-        for cohort in admission.admit(events):
+    def _score(self, batch: EventBatch[Any], now: float) -> tuple[Outcome, Batcher]:
+        outcome, pending = Outcome(), self._pending
+        batcher = Batcher(self.rules, self.cache, now, outcome)
+        scorer = Scorer(self.rules, batch, outcome)
+        validate(batch)
+        for sub_batch in batcher.split(batch):
             if self._fit_apart:
-                self._park(judging.judge(self._park_waiting(cohort)))
+                pending.add(batch, scorer.score(pending.divert(batch, sub_batch)))
             else:
-                judging.judge_all(cohort)
-        return judging.finish(), admission
+                scorer.score_all(sub_batch)
+        scorer.finish()
+        return outcome, batcher
 
-    def _park_waiting(self, cohort: Cohort) -> Cohort:
-        """Queue the events of keys that already wait, and return the cohort without them."""
-        if not self.waiting or not any(state.pending for state in cohort.states):
-            return cohort
-        self._park(replace(cohort, rows=[row for row in cohort.rows if row[0].key in self.waiting]))
-        # A waiting key's state is for its fit alone: the detector gets a blank in its place.
-        return replace(
-            cohort,
-            states=[KeyState() if state.pending else state for state in cohort.states],
-            rows=[row for row in cohort.rows if row[0].key not in self.waiting],
-        )
-
-    def _park(self, cohort: Cohort) -> None:
-        queues: dict[tuple[str, int], list[Parked]] = defaultdict(list)
-        for event, _, slot, standing in cohort.rows:
-            queues[event.key, slot].append((event, standing))
-        for (key, slot), queue in queues.items():
-            park(self.cache, key, cohort.states[slot], queue)
-            self.waiting[key] = self.waiting.get(key, 0) + len(queue)
-
-    def _judge_parked(self, policy: Policy, state: KeyState, parked: list[Parked]) -> Outcome:
-        judging = Judging(self.rules, Outcome())
-        cohorts: dict[int, Cohort] = {}
-        for position, (event, standing) in enumerate(parked):
-            dimension = max([event.dimension, *cohorts]) if state.detector.dimension else 0
-            cohort = cohorts.setdefault(dimension, Cohort(policy, event.kind, dimension, [state]))
-            cohort.rows.append((event, position, 0, standing))
-        for cohort in cohorts.values():
-            judging.judge_all(cohort)
-        return judging.finish()
+    def _score_stored(self, batch: EventBatch[Event], now: float) -> Outcome:
+        """Score events that come from state. The caller has no row for them to be refused in."""
+        if not batch:
+            return Outcome()
+        outcome, _ = self._score(batch, now)
+        outcome.refused += batch.refused()
+        return outcome
 
     def _act_on_idleness(self, key: str, state: KeyState, until: float, outcome: Outcome) -> None:
         policy = self.rules.policy_for(key)

@@ -1,4 +1,4 @@
-"""An event as the pipeline holds it, wherever it came from."""
+"""A single event, for the pipeline's edges. Within it, events are rows of an `EventBatch`."""
 
 from typing import Literal
 

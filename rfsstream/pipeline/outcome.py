@@ -10,17 +10,18 @@ from rfsstream.pipeline.messages import Alarm, Score
 
 @dataclass(slots=True)
 class Outcome:
-    """Scores and alarms are in the order of their events. A refusal names its event's position."""
+    """Scores and alarms, in the order of their events."""
 
     scores: list[Score] = field(default_factory=list)
     alarms: list[Alarm] = field(default_factory=list)
-    refusals: list[tuple[int, Event, InputError]] = field(default_factory=list)
+    # Events that came from state, such as closed windows. Input carries its own refusals.
+    refused: list[tuple[Event, InputError]] = field(default_factory=list)
     causes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by detector and cause
     restarted: list[str] = field(default_factory=list)  # keys whose detector had changed
 
     def extend(self, later: "Outcome") -> None:
         self.scores += later.scores
         self.alarms += later.alarms
-        self.refusals += later.refusals
+        self.refused += later.refused
         self.causes += later.causes
         self.restarted += later.restarted

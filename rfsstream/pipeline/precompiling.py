@@ -8,7 +8,7 @@ import numpy as np
 from numba.core import event
 
 from rfsstream.detectors.contract import Batch, Detector
-from rfsstream.pipeline.decoding.bulk import decode_ordinary
+from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.limits import MAX_DIMENSIONS
 
 
@@ -32,12 +32,12 @@ def announce_compiling(tell: Callable[[str], object]) -> None:
 
 def compile_kernels(detector: Detector[Any]) -> None:
     """Decode and score made-up windows. With Numba's cache filled, this only loads the code."""
-    decode_ordinary([b'{"points": [1]}'], UTC, frames=False)
+    decode_batch([b'{"points": [1]}'], [None], UTC, frames=False)
     for kind in detector.kinds:
         dimensions = range(2, MAX_DIMENSIONS + 1)
         dimension = next((d for d in (*dimensions, 1) if not detector.refusal(kind, d)), None)
         if dimension is None:
             continue
         values = np.frombuffer(np.ones(dimension).tobytes()).reshape(1, dimension)  # read-only
-        offsets, slots, one = np.array([0, 1]), np.array([0]), np.ones(1)
-        detector.observe(Batch(kind, values, offsets, slots, one > 0, one, one), [b""])
+        offsets, key_index, one = np.array([0, 1]), np.array([0]), np.ones(1)
+        detector.observe(Batch(kind, values, offsets, key_index, one > 0, one, one), [b""])

@@ -24,6 +24,8 @@ class Origin(NamedTuple):
 
 @dataclass(slots=True)
 class Checkpoint:
+    """What a round will write, beside the changed state, and what it adds to the metrics."""
+
     outcome: Outcome = field(default_factory=Outcome)
     dead_letters: list[Outgoing] = field(default_factory=list)
     rekeyed: dict[int, list[Outgoing]] = field(default_factory=lambda: defaultdict(list))

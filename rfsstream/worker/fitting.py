@@ -7,10 +7,12 @@ from rfsstream.pipeline.outcome import Outcome
 
 _THREAD = ThreadPoolExecutor(1, thread_name_prefix="fit")
 _JOBS_AT_ONCE = 16  # each holds a key's history in memory
-_MAX_PARKED_EVENTS = 50_000  # of one key, since they are scored in one go
+_MAX_PENDING_EVENTS = 50_000  # of one key, since they are scored in one go
 
 
 class Fitting:
+    """Runs the fits that a pipeline's keys wait for, and resumes each key when its own is done."""
+
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._jobs: dict[str, Future[bytes]] = {}
@@ -29,7 +31,7 @@ class Fitting:
     @property
     def is_swamped(self) -> bool:
         """Whether input must wait for a fit."""
-        return max(self._pipeline.waiting.values(), default=0) > _MAX_PARKED_EVENTS
+        return max(self._pipeline.waiting.values(), default=0) > _MAX_PENDING_EVENTS
 
     def cancel(self) -> None:
         for job in self._jobs.values():

@@ -10,10 +10,11 @@ import msgspec
 from rfsstream.errors import InputError
 from rfsstream.kafka.batches import MAX_BATCH_BYTES, MAX_BATCH_RECORDS, OversizedBatch, Record
 from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics, partition_for
+from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.decoding.bulk import decode_ordinary
-from rfsstream.pipeline.decoding.events import decode_event, decode_json, encode_event
-from rfsstream.pipeline.decoding.points import decode_point
+from rfsstream.pipeline.decoding.bulk import decode_batch
+from rfsstream.pipeline.decoding.events import decode_json, encode_event
+from rfsstream.pipeline.decoding.points import Point, decode_point
 from rfsstream.pipeline.decoding.validation import check_id, check_key
 from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
@@ -31,6 +32,8 @@ _FEEDBACK = msgspec.json.Decoder(Feedback)
 
 
 class Intake:
+    """Decodes records, gives them their keys, and sends the refused ones to the dead letters."""
+
     def __init__(
         self, pipeline: Pipeline, topics: Topics, partition: int, partitions: int, unframe: Unframe
     ) -> None:
@@ -52,68 +55,64 @@ class Intake:
 
     def absorb(self, outcome: Outcome, checkpoint: Checkpoint) -> None:
         """Add results that no single record caused, such as closed windows."""
-        for _, event, error in outcome.refusals:
+        for event, error in outcome.refused:
             origin = Origin(self._topics.points, self._partition, -1)
             value = encode_event(event, self._pipeline.rules.frames)
             checkpoint.refuse(origin, event.key.encode(), value, error)
         checkpoint.outcome.extend(outcome)
 
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
-        rules, prefix = self._pipeline.rules, f"{topic}:{self._partition}:"
-        ordinary = decode_ordinary([record.value for record in records], rules.zone, rules.frames)
-        is_rekeyed = topic == self._topics.rekeyed
-        events, sources = [], []
-        for record, decoded in zip(records, ordinary, strict=True):
-            try:
-                key = _key_of(record)
-                event = decoded or decode_event(self._value_of(record), rules.zone, rules.frames)
-                if key is not None:
-                    event.key = key
-                elif self._partitions > 1:
-                    self._forward(topic, record, event.key, out)
-                    continue
-                if not event.id:
-                    event.id = (
-                        _first_written(record)[0] if is_rekeyed else f"{prefix}{record.offset}"
-                    )
-                if event.time is None:
-                    event.time = self._time_of(topic, record, now)
-            except InputError as error:
-                self._refuse(topic, record, error, out)
-            else:
-                events.append(event)
-                sources.append(record)
-        outcome = self._pipeline.observe(events, now)
-        for index, _, refusal in outcome.refusals:
-            self._refuse(topic, sources[index], refusal, out)
-        out.outcome.extend(outcome)
+        rules, values = self._pipeline.rules, [record.value for record in records]
+        batch = decode_batch(values, records, rules.zone, rules.frames, self._value_of)
+        batch = batch.take(self._complete(topic, batch, now, out))
+        out.outcome.extend(self._pipeline.observe(batch, now))
+        for record, error in batch.refused():
+            self._refuse(topic, record, error, out)
         return len(records)
 
-    def _take_points(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
-        points, positions, keyless, faults = [], [], {}, {}
-        for position, record in enumerate(records):
+    def _complete(
+        self, topic: str, batch: EventBatch[Record], now: float, out: Checkpoint
+    ) -> list[int]:
+        """Fill in keys, ids and times from the records. Returns the rows that are not forwarded."""
+        keys, ids, times, refusals = batch.keys, batch.ids, batch.times, batch.refusals
+        staying = []
+        for row, record in enumerate(batch.origins):
             try:
-                key, value = _key_of(record), self._value_of(record)
-                time = self._time_of(topic, record, now)
-                point = decode_point(value, key, time, self._pipeline.rules)
+                key = _key_of(record)
+                if refusals[row] is None:
+                    if key is not None:
+                        keys[row] = key
+                    elif self._partitions > 1:
+                        self._forward(topic, record, keys[row], out)
+                        continue
+                    if not ids[row]:
+                        ids[row] = self._id_of(topic, record)
+                    if times[row] is None:
+                        times[row] = self._time_of(topic, record, now)
             except InputError as error:
-                faults[position] = error
-                continue
-            if key is None and self._partitions > 1:
-                keyless[position] = point.key
+                refusals[row] = as_refusal(error)
+            staying.append(row)
+        return staying
+
+    def _take_points(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
+        decoded = [(record, self._point_of(topic, record, now)) for record in records]
+        is_alone = self._partitions == 1
+        points = [p for record, p in decoded if isinstance(p, Point) and (record.key or is_alone)]
+        added, outcome = self._pipeline.add_points(points, now)
+        # The pipeline may stop early, and then the records from that point on must wait too.
+        first_left, taken = points[added] if added < len(points) else None, 0
+        for record, point in decoded:
+            if point is first_left:
+                break
+            taken += 1
+            if isinstance(point, InputError):
+                self._refuse(topic, record, point, out)
+            elif point.refusal is not None:
+                self._refuse(topic, record, point.refusal, out)
+            elif record.key or is_alone:
+                out.points += 1
             else:
-                points.append(point)
-                positions.append(position)
-        gathered, refusals, outcome = self._pipeline.add_points(points, now)
-        faults |= {positions[index]: error for index, error in refusals.items()}
-        # The pipeline may stop early, and then the records after that one must wait too.
-        taken = positions[gathered] if gathered < len(points) else len(records)
-        for position in sorted(p for p in (*faults, *keyless) if p < taken):
-            if position in faults:
-                self._refuse(topic, records[position], faults[position], out)
-            else:
-                self._forward(topic, records[position], keyless[position], out)
-        out.points += gathered - len(refusals)
+                self._forward(topic, record, point.key, out)
         self.absorb(outcome, out)
         return taken
 
@@ -151,6 +150,19 @@ class Intake:
             )
         value = record.value
         return self._unframe(value) if value and value[0] == 0 else value
+
+    def _point_of(self, topic: str, record: Record, now: float) -> Point | InputError:
+        try:
+            key, value = _key_of(record), self._value_of(record)
+            return decode_point(value, key, self._time_of(topic, record, now), self._pipeline.rules)
+        except InputError as error:
+            return as_refusal(error)
+
+    def _id_of(self, topic: str, record: Record) -> str:
+        """The id of a record that states none."""
+        if topic == self._topics.rekeyed:
+            return _first_written(record)[0]
+        return f"{topic}:{self._partition}:{record.offset}"
 
     def _time_of(self, topic: str, record: Record, now: float) -> float:
         """The time of a record that states none."""

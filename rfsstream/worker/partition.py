@@ -25,6 +25,8 @@ _CHECKPOINT_PATIENCE = 5.0  # what a handover or a shutdown waits for the checkp
 
 
 class Partition:
+    """The task that works on one partition, from its assignment until `stop`."""
+
     def __init__(
         self, shared: Shared, number: int, store: PartitionStore, watermark: Watermark
     ) -> None:

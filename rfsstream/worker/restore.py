@@ -46,13 +46,15 @@ async def fence_and_restore(
     writer = TransactionalWriter(client, f"{group}-{number}", group)
 
     await client.partition_counts(topics.all)
-    # A worker that was paused and replaced must not fence its successor.
+    # 1. Fence the last owner. A worker that was paused and replaced must not fence its successor.
     await client.confirm_member(group, *shared.membership)
     await writer.fence()
+    # 2. Restore the state, and read the offsets that were committed with it.
     copied = await recover(client, changelog, store, copied, shared.metrics, on_step)
     committed = await client.committed(group, sources, stable=True)
     await client.confirm_member(group, *shared.membership)
 
+    # 3. Put in the first checkpoint what the changelog does not yet say about itself.
     cache = StateCache(store)
     if not copied.changelog_id:
         if any(committed.values()):

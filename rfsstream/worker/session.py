@@ -37,6 +37,8 @@ _IDLE_WAIT = 0.25
 
 
 class Session:
+    """A partition's rounds, each of which fetches, scores and commits one checkpoint."""
+
     def __init__(
         self,
         shared: Shared,
@@ -127,6 +129,7 @@ class Session:
         moved = {p: at for p, at in self._positions.items() if at != self._committed[p]}
         if not moved and not self._cache.has_changes:
             return
+        # 1. Encode the outputs and the changed state.
         changes = self._take_changes(checkpoint)
         outgoing = self._route(checkpoint, changes)
         size = sum(map(len, filter(None, changes.values())))
@@ -135,11 +138,14 @@ class Session:
             self._shared.backpressure.holding(size),
             self._shared.metrics.checkpoint_seconds.time(),
         ):
+            # 2. Commit them and the input offsets in one transaction.
             ends = await self._writer.write(outgoing, moved)
+            # 3. Copy the state to RocksDB. After a crash before this, the changelog supplies it.
             self._copied = ChangelogOffset(
                 self._copied.changelog_id, ends[self._changelog], time.time()
             )
             self._store.apply(changes.items(), self._copied)
+        # 4. Count what is committed, so that a round that is done again counts once.
         self._committed |= moved
         self._report(checkpoint)
 

@@ -133,7 +133,7 @@ def test_other_keys_are_scored_while_one_waits_for_its_fit():
     assert driver.pipeline.waiting == {"slow": 15}
 
 
-def test_parked_events_survive_a_change_of_detector():
+def test_pending_events_survive_a_change_of_detector():
     driver = Driver(fit_apart=True, detector="ranking", settings={"fit_windows": 15})
     events = stream(30)
     driver.send(*events[:20])

@@ -3,13 +3,14 @@
 import json
 import random
 import zlib
+from datetime import UTC
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rfsstream.errors import InputError, StateError
-from rfsstream.pipeline.decoding.events import decode_event
+from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.decoding.points import decode_point
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import encode
@@ -23,18 +24,13 @@ FIELDS = st.sampled_from(["key", "id", "time", "points", "counts", "density", "l
 
 def offer(driver, data):
     """Take the bytes as an event and as a point. Returns the scores."""
-    scores, pipeline = [], driver.pipeline
-    try:
-        event = decode_event(data)
-        event.id = event.id or "place"
-        scores += pipeline.observe([event], START).scores
-    except InputError as error:
-        reasons = [error.reason]
-    else:
-        reasons = []
+    pipeline, batch = driver.pipeline, decode_batch([data], [None], UTC, frames=False)
+    batch.ids[0] = batch.ids[0] or "place"
+    scores = pipeline.observe(batch, START).scores
+    reasons = [error.reason for _, error in batch.refused()]
     try:
         scores += pipeline.add_points([decode_point(data, None, START, driver.rules)], START)[
-            2
+            1
         ].scores
     except InputError as error:
         reasons.append(error.reason)

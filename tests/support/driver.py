@@ -8,7 +8,7 @@ import numpy as np
 
 from rfsstream.config import make_rules, parse_config
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.decoding.events import decode_event
+from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.decoding.points import decode_point
 from rfsstream.pipeline.state.cache import MemoryStore, StateCache
 
@@ -59,17 +59,20 @@ class Driver:
         self.pipeline = Pipeline(self.rules, StateCache(self.store), self._fit_apart)
 
     def send(self, *events):
-        decoded = [decode_event(json.dumps(event).encode()) for event in events]
-        for event, place in zip(decoded, self._places, strict=False):
-            event.id = event.id or place
-        return self._commit(self.pipeline.observe(decoded, self.now))
+        values = [json.dumps(event).encode() for event in events]
+        batch = decode_batch(values, events, self.rules.zone, self.rules.frames)
+        assert not any(batch.refusals), batch.refusals
+        batch.ids = [given or place for given, place in zip(batch.ids, self._places, strict=False)]
+        outcome = self.pipeline.observe(batch, self.now)
+        self.refused += [error.reason for _, error in batch.refused()]
+        return self._commit(outcome)
 
     def send_points(self, *records):
         points = [decode_point(json.dumps(r).encode(), None, self.now, self.rules) for r in records]
         before = len(self.scores)
         while points:
-            taken, refusals, outcome = self.pipeline.add_points(points, self.now)
-            self.refused += [error.reason for error in refusals.values()]
+            taken, outcome = self.pipeline.add_points(points, self.now)
+            self.refused += [point.refusal.reason for point in points if point.refusal]
             self._commit(outcome)
             points = points[taken:]
         return self.scores[before:]
@@ -92,6 +95,6 @@ class Driver:
         self.store.apply(self.changes)
         self.scores += (scores := plain(outcome.scores))
         self.alarms += plain(outcome.alarms)
-        self.refused += [error.reason for _, _, error in outcome.refusals]
+        self.refused += [error.reason for _, error in outcome.refused]
         self.restarted += outcome.restarted
         return scores

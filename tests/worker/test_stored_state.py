@@ -3,6 +3,7 @@
 import gzip
 import json
 import tarfile
+from contextlib import closing
 
 import pytest
 
@@ -10,10 +11,18 @@ from rfsstream.pipeline.settings.rules import Recipe
 from rfsstream.pipeline.state.entries import FORMAT_VERSION, KEY
 from rfsstream.pipeline.state.inspection import describe_key
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
+from rfsstream.worker.recovery import CHANGELOG_ID
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
+from tests.support.admin import create_topic
 from tests.support.driver import START, Driver
 from tests.support.paths import FIXTURES
 from tests.support.record_state import carry_on
+from tests.support.topics import by_key, produce, produce_events, read, read_records, unique_name
+from tests.support.waiting import wait_until
+from tests.support.workers import Worker
+
+RECORDED = ChangelogOffset("first", 100, START)
+STORE = "v1/tables/state-0.db"  # partition 0's, within a data directory
 
 
 def leaves(value, path=""):
@@ -24,20 +33,47 @@ def leaves(value, path=""):
         yield path, value
 
 
+def assert_as_recorded(results, recorded):
+    """Later releases may add fields, and other processors round differently."""
+    found = dict(leaves(results))
+    for path, value in leaves(recorded):
+        expected = pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
+        assert found[path] == expected, path
+
+
+def read_sequel(folder):
+    return json.loads(gzip.decompress((folder / "sequel.json.gz").read_bytes()))
+
+
+def unpack_store(folder, path):
+    """Put the fixture's RocksDB at `path`, and return its entries."""
+    path.mkdir(parents=True, exist_ok=True)
+    with tarfile.open(folder / "rocksdb.tar.xz") as tar:
+        for member in tar:
+            (path / member.name).write_bytes(tar.extractfile(member).read())
+    with closing(PartitionStore(path)) as store:
+        assert store.open() == RECORDED
+        return {name: store.get(name) for name in store.names(b"a", b"z", 1000)}
+
+
+def as_toml(value):
+    def inline(item):
+        if isinstance(item, dict):
+            return "{" + ", ".join(f"{name} = {inline(v)}" for name, v in item.items()) + "}"
+        return f"[{', '.join(map(inline, item))}]" if isinstance(item, list) else json.dumps(item)
+
+    return "".join(f"{name} = {inline(item)}\n" for name, item in value.items())
+
+
 def test_every_format_has_a_fixture():
     assert all((FIXTURES / f"state-v{n}").is_dir() for n in range(1, FORMAT_VERSION + 1))
 
 
 @pytest.mark.parametrize("folder", sorted(FIXTURES.glob("state-v*")), ids=lambda path: path.name)
 def test_stored_state_carries_on(folder, tmp_path):
-    sequel = json.loads(gzip.decompress((folder / "sequel.json.gz").read_bytes()))
-    with tarfile.open(folder / "rocksdb.tar.xz") as tar:
-        for member in tar:
-            (tmp_path / member.name).write_bytes(tar.extractfile(member).read())
-    store, driver = PartitionStore(tmp_path), Driver(fit_apart=True, **sequel.pop("settings"))
-    assert store.open() == ChangelogOffset("first", 100, START)
-    driver.store.apply({name: store.get(name) for name in store.names(b"a", b"z", 1000)})
-    store.close()
+    sequel = read_sequel(folder)
+    driver = Driver(fit_apart=True, **sequel.pop("settings"))
+    driver.store.apply(unpack_store(folder, tmp_path))
     assert {name[:1] for name in driver.store.entries} == set(b"k m p t v w".split())
 
     driver.restart()
@@ -49,9 +85,46 @@ def test_stored_state_carries_on(folder, tmp_path):
         recipe = cache.get(recipe_name(state.detector.fingerprint), Recipe)
         assert describe_key(key, state, recipe, frames=False)["baseline"]
 
-    results = dict(leaves(carry_on(driver, sequel.pop("events"))))
-    # Later releases may add fields, and other processors round differently.
-    for path, value in leaves(sequel):
-        expected = pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
-        assert results[path] == expected, path
+    assert_as_recorded(carry_on(driver, sequel.pop("events")), sequel)
     assert driver.restarted == []
+
+
+@pytest.mark.parametrize("place", ["changelog", "data directory"])
+def test_a_worker_carries_on_from_format_1(broker, tmp_path, place):
+    folder, name = FIXTURES / "state-v1-keys", unique_name()
+    sequel, changelog = read_sequel(folder), f"{name}-state-changelog"
+    settings = sequel["settings"]
+    del settings["expire_after"]  # on the real clock, the recorded keys are long idle
+    (config := tmp_path / "config.toml").write_text(as_toml(settings))
+    worker = Worker(broker, name, tmp_path, "--partitions=1", f"--config={config}")
+
+    entries = unpack_store(
+        folder, tmp_path / "db" if place == "changelog" else worker.data_dir / STORE
+    )
+    assert {value[0] for value in entries.values()} == {1}
+    log = [(CHANGELOG_ID, entries.pop(CHANGELOG_ID)), *entries.items()]
+    if place != "changelog":
+        # Up to the store's offset the log has no keys, so only the store can supply them.
+        log = [log[0], *[(b"v:filler", None)] * (RECORDED.offset - 1)]
+    create_topic(broker, changelog, settings={"cleanup.policy": "compact"})
+    produce(broker, changelog, log)
+
+    # The key with an open window is left out: the real clock decides when that closes.
+    expected = by_key(score for score in sequel["scores"] if score["key"] != "open")
+    with worker:
+        produce_events(broker, name, sequel["events"])
+
+        def scores():
+            return by_key(s for s in read(broker, f"{name}.scores") if s["key"] != "open")
+
+        wait_until(lambda: len(scores()) >= len(expected), lambda: worker.log, timeout=120)
+        assert [score["id"] for score in scores()] == [score["id"] for score in expected]
+        assert_as_recorded(scores(), expected)
+        assert worker.metric("rfsstream_key_restarts_total") == 0
+
+    def incidents(alarms):
+        return by_key(a for a in alarms if a["key"] != "open" and a.get("reason") != "expired")
+
+    assert_as_recorded(incidents(read(broker, f"{name}.alarms")), incidents(sequel["alarms"]))
+    written = {record.key(): record.value() for record in read_records(broker, changelog)}
+    assert {written[KEY + score["key"].encode()][0] for score in expected} == {FORMAT_VERSION}

@@ -16,6 +16,7 @@ from rfsstream.local.broker import LocalBroker
 from rfsstream.local.demo import demo_worker, feed, replay
 from rfsstream.local.flights import KNOWN_DAYS, SETTINGS, flight_days
 from rfsstream.local.processes import LOOPBACK, free_port
+from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.offline.evaluation import Totals
@@ -38,7 +39,7 @@ def tour(report_path: Path, keep: bool) -> None:
         directory = Path(stack.enter_context(TemporaryDirectory(prefix="rfsstream-demo-")))
         config = _start_broker(stack, directory)
         if config is None:
-            outcome = Pipeline(rules).observe(events, time.time())
+            outcome = Pipeline(rules).observe(EventBatch.of(events), time.time())
             scores, alarms = outcome.scores, outcome.alarms
             show(alarms)
         else:

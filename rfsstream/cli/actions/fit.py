@@ -7,14 +7,14 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from rfsstream.cli.inputs import check_output, layout_from, reading
+from rfsstream.cli.inputs import check_output, layout_from, reading, skip_refused
 from rfsstream.cli.options import TableOptions
 from rfsstream.cli.tables import print_table, readable
 from rfsstream.cli.terminal import plain
 from rfsstream.config import Config, make_rules
 from rfsstream.detectors.model_file import ModelFile, decode_model
 from rfsstream.errors import FitError, RfsstreamError, suggest
-from rfsstream.files.reading import read_events
+from rfsstream.files.reading import read_batches
 from rfsstream.pipeline.offline.history import History
 
 _LONGEST_LIST = 20
@@ -30,10 +30,11 @@ def fit_files(
     history = History(rules, policy, time.time())
     keys: set[str] = set()
     with reading("reading") as (tally, progress):
-        for events in read_events(files, layout_from(config, table), tally, progress):
-            keys.update(event.key for event in events)
-            for event, error in history.add([e for e in events if only_key in (None, e.key)]):
-                tally.skip(error.reason, event.id[:100], str(error))
+        for batch in read_batches(files, layout_from(config, table), tally, progress):
+            keys.update(batch.keys)
+            wanted = batch.take([i for i, key in enumerate(batch.keys) if only_key in (None, key)])
+            history.add(wanted)
+            skip_refused(wanted, tally)
     if only_key is not None and only_key not in keys:
         advice = suggest(only_key, sorted(keys)[:_KEYS_SUGGESTED])
         raise FitError(f"--only-key: no event has the key {only_key!r}; {advice}")

@@ -8,12 +8,12 @@ from pathlib import Path
 import msgspec
 
 from rfsstream.cli.alarm_table import AlarmTable
-from rfsstream.cli.inputs import check_output, layout_from, reading
+from rfsstream.cli.inputs import check_output, layout_from, reading, skip_refused
 from rfsstream.cli.options import TableOptions
 from rfsstream.cli.terminal import plain
 from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError
-from rfsstream.files.reading import read_events
+from rfsstream.files.reading import read_batches
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.offline.evaluation import Totals
 from rfsstream.report import Report
@@ -38,14 +38,11 @@ def score_files(
     with ExitStack() as stack:
         alarms_file = alarms_path and stack.enter_context(alarms_path.open("wb"))
         tally, progress = stack.enter_context(reading("scoring"))
-        for events in read_events(files, layout, tally, progress):
+        for batch in read_batches(files, layout, tally, progress):
             rules.name_features(tally.features)
-            outcome = pipeline.observe(events, time.time())
+            outcome = pipeline.observe(batch, time.time())
             totals.add(outcome.scores, outcome.alarms)
-            for index, _, _ in reversed(outcome.refusals):
-                del events[index]
-            for _, event, error in outcome.refusals:
-                tally.skip(error.reason, event.id[:100], str(error))
+            skip_refused(batch, tally)
             if alarm_table is None:
                 sys.stdout.buffer.write(_encode_lines(outcome.scores))
                 sys.stdout.buffer.flush()
@@ -61,7 +58,7 @@ def score_files(
                 report = report or Report(
                     title, rules.zone, lambda key: rules.policy_for(key).alpha, rules.features
                 )
-                report.add(events, outcome.scores, outcome.alarms)
+                report.add(batch.events(), outcome.scores, outcome.alarms)
     if alarm_table:
         alarm_table.print(shown)
     if not totals.events:

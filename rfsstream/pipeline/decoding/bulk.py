@@ -1,4 +1,4 @@
-"""Decoding many ordinary point events at once, three times as fast as one by one.
+"""Decoding records into a batch. Ordinary points go three times as fast as one by one.
 
 Most of the cost of an event is the nested lists that JSON parsing makes of its points. Here the
 points stay text until a compiled scan has checked their shape and strung their numbers into one
@@ -6,23 +6,25 @@ flat list for the whole batch. Whatever is not plainly in order is left to `deco
 is the definition, and words the errors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import tzinfo
 from struct import pack
+from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from rfsstream.errors import InputError
-from rfsstream.pipeline.decoding.events import check_nesting, parse_time
-from rfsstream.pipeline.events import DEFAULT_KEY, Event, Label
+from rfsstream.pipeline.batch import FRESH, EventBatch, OriginT, as_refusal
+from rfsstream.pipeline.decoding.events import check_nesting, decode_event, parse_time
+from rfsstream.pipeline.events import DEFAULT_KEY, Label
 from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
 from rfsstream.stats.arrays import Ints
 from rfsstream.stats.compiling import compiled
 
 _OPEN, _CLOSE, _COMMA, _SPACE, _MINUS, _ZERO, _NINE = b"[], -09"
-_IRREGULAR = -1
+_IRREGULAR = -1  # in place of a dimension
 
 
 class _Envelope(msgspec.Struct, gc=False):
@@ -42,10 +44,40 @@ _decode_numbers = msgspec.json.Decoder(list[float]).decode
 _NOT_ORDINARY = _Envelope(msgspec.Raw(b"null"))
 
 
-def decode_ordinary(
-    values: Sequence[bytes | None], zone: tzinfo, frames: bool
-) -> list[Event | None]:
-    """What `decode_event` gives for each value of well-formed points, and None for the others."""
+def decode_batch(
+    values: Sequence[bytes | None],
+    origins: Sequence[OriginT],
+    zone: tzinfo,
+    frames: bool,
+    read_json: Callable[[OriginT], bytes | None] | None = None,
+) -> EventBatch[OriginT]:
+    """A row for each value, holding what `decode_event` gives or raises for it.
+
+    Where values may be in another encoding, `read_json` gives the JSON for an origin. It is asked
+    only about values that are not ordinary, and may refuse them too.
+    """
+    batch = _decode_ordinary(values, origins, zone, frames)
+    irregular = {}
+    for row in [row for row, dimension in enumerate(batch.dimensions) if dimension == _IRREGULAR]:
+        try:
+            event = decode_event(
+                read_json(origins[row]) if read_json else values[row], zone, frames
+            )
+        except InputError as error:
+            batch.refusals[row], batch.dimensions[row], irregular[row] = as_refusal(error), 0, b""
+            continue
+        batch.keys[row], batch.ids[row], batch.times[row] = event.key, event.id, event.time
+        batch.kinds[row], batch.dimensions[row] = event.kind, event.dimension
+        batch.labels[row], irregular[row] = event.label, event.values
+    if irregular:
+        _replace_values(batch, irregular)
+    return batch
+
+
+def _decode_ordinary(
+    values: Sequence[bytes | None], origins: Sequence[OriginT], zone: tzinfo, frames: bool
+) -> EventBatch[OriginT]:
+    """Rows that are not well-formed points are left with the dimension `_IRREGULAR`."""
     envelopes = list(map(_open, values))
     texts = [envelope.points for envelope in envelopes]
     text = np.frombuffer(b"".join(texts), dtype=np.uint8)
@@ -53,30 +85,40 @@ def decode_ordinary(
     try:
         numbers = _decode_numbers(flat.data)
     except msgspec.DecodeError:  # a number too large for a float
-        return [None] * len(values)
-    packed = pack(f"{len(numbers)}d", *numbers)
-    events: list[Event | None] = []
-    start = 0
-    stops = (8 * ends).tolist()
-    for envelope, dimension, end in zip(envelopes, dimensions.tolist(), stops, strict=True):
-        event = None
-        if dimension != _IRREGULAR:
-            key, identity, time = envelope.key, envelope.id, envelope.time
+        numbers, dimensions[:], ends[:] = [], _IRREGULAR, 0
+    times: list[float | None] = [None] * len(values)
+    for row, envelope in enumerate(envelopes):
+        if envelope.time is not None:
             try:
-                event = Event(
-                    DEFAULT_KEY if key is None else str(key),
-                    "" if identity is None else str(identity),
-                    None if time is None else parse_time(time, zone, frames),
-                    "points",
-                    dimension,
-                    packed[start:end],
-                    envelope.label,
-                )
+                times[row] = parse_time(envelope.time, zone, frames)
             except InputError:
-                event = None
-        events.append(event)
-        start = end
-    return events
+                dimensions[row] = _IRREGULAR
+    return EventBatch(
+        origins=origins,
+        keys=[DEFAULT_KEY if each.key is None else str(each.key) for each in envelopes],
+        ids=["" if each.id is None else str(each.id) for each in envelopes],
+        times=times,
+        kinds=["points"] * len(values),
+        dimensions=dimensions.tolist(),
+        labels=[each.label for each in envelopes],
+        values=np.frombuffer(pack(f"{len(numbers)}d", *numbers)),
+        offsets=np.concatenate(([0], ends)),
+        arrivals=[FRESH] * len(values),
+        refusals=[None] * len(values),
+    )
+
+
+def _replace_values(batch: EventBatch[Any], by_row: dict[int, bytes]) -> None:
+    """Give these rows, which are in ascending order, other values."""
+    old, offsets = batch.values.tobytes(), (8 * batch.offsets).tolist()
+    pieces, copied = [], 0
+    for row, values in by_row.items():
+        pieces += [old[copied : offsets[row]], values]
+        copied = offsets[row + 1]
+    sizes = np.diff(batch.offsets)
+    sizes[list(by_row)] = [len(values) // 8 for values in by_row.values()]
+    batch.values = np.frombuffer(b"".join([*pieces, old[copied:]]))
+    batch.offsets = np.concatenate(([0], sizes.cumsum()))
 
 
 def _open(value: bytes | None) -> _Envelope:

@@ -1,4 +1,4 @@
-"""From JSON bytes to events. Whatever is wrong raises an `InputError` with a reason code."""
+"""One event to and from JSON. Whatever is wrong raises an `InputError` with a reason code."""
 
 import re
 from datetime import UTC, datetime, tzinfo

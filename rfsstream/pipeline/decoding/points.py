@@ -14,12 +14,15 @@ from rfsstream.pipeline.settings.rules import Rules
 _OBJECTS = msgspec.json.Decoder(dict[str, Any])
 
 
-class Point(msgspec.Struct, gc=False):
+class Point(msgspec.Struct):
+    """One record of the points topic, on its way into a window."""
+
     key: str
     id: str | None
     time: float
     values: bytes  # float64
     label: Label | None = None
+    refusal: InputError | None = None  # set by the pipeline
 
 
 def decode_point(data: bytes | None, key: str | None, fallback_time: float, rules: Rules) -> Point:

@@ -1,13 +1,11 @@
 """The checks that an event passes before it can touch a key's state."""
 
-from collections.abc import Sequence
-
-import numpy as np
+from typing import Any
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
 from rfsstream.pipeline import limits
-from rfsstream.pipeline.events import Event
+from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.settings.rules import Policy
 from rfsstream.pipeline.state.model import KeyState
 from rfsstream.stats.arrays import Floats
@@ -30,7 +28,6 @@ def check_id(identity: str) -> None:
 
 
 def check_time(time: float, latest_allowed: float, frames: bool) -> None:
-    """`latest_allowed` is the latest time that can be believed."""
     if not limits.EARLIEST_TIME < time < limits.LATEST_TIME:
         raise InputError(f"the time {time:g} is out of range; check its unit", "bad_time")
     if time > latest_allowed and not frames:
@@ -77,27 +74,25 @@ def check_values(kind: Kind, values: Floats) -> None:
     raise InputError(problem, "bad_value")
 
 
-def find_faults(events: Sequence[Event]) -> dict[int, InputError]:
-    """The events that no key could take, by position. Good patterns are cleared all at once."""
-    values = [event.values for event in events]
+def validate(batch: EventBatch[Any]) -> None:
+    """Refuse the rows that no key could take. Good points or counts are cleared all at once."""
+    usual: Kind = "counts" if set(batch.kinds) == {"counts"} else "points"
     try:
-        check_values("points", np.frombuffer(b"".join(values)))
-        check_id(max([event.id for event in events], key=len, default=""))
-        all_clear = max(map(len, values), default=0) <= 8 * limits.MAX_POINTS
+        check_values(usual, batch.values)
+        check_id(max(batch.ids, key=len, default=""))
+        all_clear = (batch.offsets[1:] - batch.offsets[:-1]).max(initial=0) <= limits.MAX_POINTS
     except InputError:
         all_clear = False
-    faults = {}
-    for index, event in enumerate(events):
-        if all_clear and event.kind == "points":
+    for row, kind in enumerate(batch.kinds):
+        if (all_clear and kind == usual) or batch.refusals[row] is not None:
             continue
         try:
-            check_id(event.id)
-            check_values(event.kind, array := event.array)
-            if len(array) > limits.MAX_POINTS:
+            check_id(batch.ids[row])
+            check_values(kind, values := batch.values_of(row))
+            if (points := len(values) // (batch.dimensions[row] or 1)) > limits.MAX_POINTS:
                 raise InputError(
-                    f"{len(array):,} points are over the limit of {limits.MAX_POINTS:,}",
+                    f"{points:,} points are over the limit of {limits.MAX_POINTS:,}",
                     "too_many_points",
                 )
         except InputError as error:
-            faults[index] = error
-    return faults
+            batch.refusals[row] = as_refusal(error)

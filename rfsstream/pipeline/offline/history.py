@@ -9,8 +9,9 @@ from rfsstream.detectors.fitted import FittedDetector, Window
 from rfsstream.detectors.model_file import decode_model, encode_model
 from rfsstream.detectors.registry import DETECTORS, detector_class
 from rfsstream.errors import FitError, InputError, SettingsError
+from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import WINDOWS_PER_STEP, Pipeline
-from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time, find_faults
+from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time, validate
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.settings.schema import PipelineSettings
@@ -32,20 +33,19 @@ class History:
     def __post_init__(self) -> None:
         self._detector = _fitted(self.policy.detector)
 
-    def add(self, events: Sequence[Event]) -> list[tuple[Event, InputError]]:
-        """Keep the events that a worker would learn from, and return those it would refuse."""
-        faults = find_faults(events)
-        for index, event in enumerate(events):
-            if index in faults:
+    def add(self, batch: EventBatch[Any]) -> None:
+        """Keep the events that a worker would learn from, and refuse those that it would refuse."""
+        validate(batch)
+        for row, refusal in enumerate(batch.refusals):
+            if refusal is not None:
                 continue
             try:
-                self._check(event)
+                self._check(event := batch.event(row))
             except InputError as error:
-                faults[index] = error
+                batch.refusals[row] = as_refusal(error)
             else:
                 self._kind, self._dimension = event.kind, event.dimension or self._dimension
                 self.events.setdefault(event.key, []).append(event)
-        return [(events[index], faults[index]) for index in sorted(faults)]
 
     def fit(self, features: Sequence[str]) -> bytes:
         """The model file."""
@@ -98,8 +98,8 @@ class History:
         pipeline = Pipeline(Rules(settings, lambda _: decode_model(model_file)))
         events, alarms = self._pooled(), dict.fromkeys(sorted(self.events), 0)
         for start in range(0, len(events), WINDOWS_PER_STEP):
-            outcome = pipeline.observe(events[start : start + WINDOWS_PER_STEP], self.now)
-            for score in outcome.scores:
+            batch = EventBatch.of(events[start : start + WINDOWS_PER_STEP])
+            for score in pipeline.observe(batch, self.now).scores:
                 alarms[score.key] += score.alarm
         rates = {key: count / len(self.events[key]) for key, count in alarms.items()}
         by_key = [

@@ -9,8 +9,8 @@ from rfsstream.detectors.contract import DEFERRED, SCORED, Batch
 from rfsstream.errors import InputError
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_values
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.scoring.batching import Admission, Cohort
-from rfsstream.pipeline.scoring.scorer import consult, train
+from rfsstream.pipeline.scoring.batching import Batcher, SubBatch
+from rfsstream.pipeline.scoring.scorer import run_detector, train
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.stats.arrays import Floats, Ints
@@ -33,20 +33,22 @@ def score_arrays(
         check_shape(policy, cache.find(str(key)), "points", values.shape[1])
         if policy.recipe.context.season:
             raise InputError("seasons need each pattern's time: use observe_many")
-    admission = Admission(rules, cache, now, Outcome())
-    seats = [admission.seat(str(key), "points", values.shape[1]) for key in numbers]
+    batcher = Batcher(rules, cache, now, Outcome())
+    placements = [batcher.place(str(key), "points", values.shape[1]) for key in numbers]
     owners = np.fromiter(map(numbers.__getitem__, keys), np.int64, len(keys))
-    slots = np.array([slot for _, _, slot in seats], dtype=np.int64)[owners]
+    key_index = np.array([placed.key_index for placed in placements], dtype=np.int64)[owners]
     p_values = np.full(len(keys), np.nan)
-    for cohort in admission.cohorts():
-        pending = np.array([seat[1] is cohort for seat in seats])[owners]
-        while pending.any():
-            rows = np.flatnonzero(pending)
-            chosen = values if pending.all() else values[np.repeat(pending, lengths)]
-            findings = consult(cohort, _batch(cohort, chosen, lengths[rows], slots[rows]))
+    for sub_batch in batcher.sub_batches():
+        unscored = np.array([placed.sub_batch is sub_batch for placed in placements])[owners]
+        while unscored.any():
+            rows = np.flatnonzero(unscored)
+            chosen = values if unscored.all() else values[np.repeat(unscored, lengths)]
+            findings = run_detector(
+                sub_batch, _batch(sub_batch, chosen, lengths[rows], key_index[rows])
+            )
             p_values[rows] = np.where(findings.status == SCORED, findings.p_value, np.nan)
-            pending[rows] = findings.status == DEFERRED
-            train(cohort, set(slots[pending].tolist()))
+            unscored[rows] = findings.status == DEFERRED
+            train(sub_batch, set(key_index[unscored].tolist()))
     return p_values
 
 
@@ -66,9 +68,9 @@ def _as_arrays(points: ArrayLike, sizes: ArrayLike, patterns: int) -> tuple[Floa
     return values, lengths
 
 
-def _batch(cohort: Cohort, values: Floats, lengths: Ints, slots: Ints) -> Batch:
-    values = values.reshape(len(values), cohort.dimension)
+def _batch(sub_batch: SubBatch, values: Floats, lengths: Ints, key_index: Ints) -> Batch:
+    values = values.reshape(len(values), sub_batch.dimension)
     values.flags.writeable = False  # a view's flag: the caller's array is unchanged
     offsets = np.concatenate(([0], np.cumsum(lengths)))
-    learn, times = np.ones(len(slots), dtype=np.bool_), np.full(len(slots), np.nan)
-    return Batch("points", values, offsets, slots, learn, times, np.ones(len(slots)))
+    learn, times = np.ones(len(key_index), dtype=np.bool_), np.full(len(key_index), np.nan)
+    return Batch("points", values, offsets, key_index, learn, times, np.ones(len(key_index)))

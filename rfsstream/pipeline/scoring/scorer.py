@@ -1,71 +1,89 @@
-"""Running a cohort through its detector, and following the scores into incidents."""
+"""Running a batch through its detectors, and following the scores into incidents."""
 
-from dataclasses import dataclass, field, replace
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from rfsstream.detectors.contract import DEFERRED, Batch, Findings
+from rfsstream.pipeline.batch import FRESH, EventBatch
 from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.scoring.batching import Cohort
+from rfsstream.pipeline.scoring.batching import SubBatch
 from rfsstream.pipeline.scoring.incidents import follow
 from rfsstream.pipeline.scoring.scores import make_scores
 from rfsstream.pipeline.settings.rules import Rules
 
 
-def consult(cohort: Cohort, batch: Batch) -> Findings:
-    """Let the detector judge the batch, and keep what it learned."""
-    learned = [state.detector.learned for state in cohort.states]
-    findings = cohort.policy.detector.observe(batch, learned)
-    for state, new in zip(cohort.states, learned, strict=True):
+def run_detector(sub_batch: SubBatch, windows: Batch) -> Findings:
+    """Let the detector score the windows, and keep what it learned."""
+    learned = [state.detector.learned for state in sub_batch.states]
+    findings = sub_batch.policy.detector.observe(windows, learned)
+    for state, new in zip(sub_batch.states, learned, strict=True):
         state.detector.learned = new
     return findings
 
 
-def train(cohort: Cohort, slots: set[int]) -> None:
-    for slot in slots:
-        state = cohort.states[slot]
-        state.detector.learned = cohort.policy.detector.train(state.detector.learned)
+def train(sub_batch: SubBatch, key_indices: set[int]) -> None:
+    """Do the fits that these keys wait for, in this thread."""
+    for key_index in key_indices:
+        block = sub_batch.states[key_index].detector
+        block.learned = sub_batch.policy.detector.train(block.learned)
 
 
-@dataclass(slots=True)
-class Judging:
-    """Gathers the results of one batch's cohorts, and puts them back in the input's order."""
+class Scorer:
+    """Scores one batch, a sub-batch at a time, and puts the results in the order of its rows."""
 
-    rules: Rules
-    outcome: Outcome
-    _scores: dict[int, Score] = field(default_factory=dict)
-    _alarms: list[tuple[int, Alarm]] = field(default_factory=list)
+    def __init__(self, rules: Rules, batch: EventBatch[Any], outcome: Outcome) -> None:
+        self._rules, self._batch, self._outcome = rules, batch, outcome
+        self._scores: list[Score | None] = [None] * len(batch)
+        self._alarms: list[tuple[int, Alarm]] = []
 
-    def judge(self, cohort: Cohort) -> Cohort:
-        """Judge what can be judged now, and return the rows that wait for their key's fit."""
-        if not cohort.rows:
-            return cohort
-        batch = cohort.batch(self.rules)
-        findings = consult(cohort, batch)
-        scores = make_scores(cohort, batch, findings, self.rules)
-        deferred = set(np.flatnonzero(findings.status == DEFERRED).tolist())
-        states, policy, gathered = cohort.states, cohort.policy, self._scores
-        for row, (_, position, slot, _) in enumerate(cohort.rows):
-            if row in deferred:
+    def score(self, sub_batch: SubBatch) -> SubBatch:
+        """Score what can be scored at once, and return the rows that wait for their key's fit."""
+        if not sub_batch.rows:
+            return sub_batch
+        events, policy, states = (
+            self._batch.take(sub_batch.rows),
+            sub_batch.policy,
+            sub_batch.states,
+        )
+        windows = self._detector_input(events, sub_batch)
+        findings = run_detector(sub_batch, windows)
+        scores = make_scores(events, windows, findings, policy, self._rules)
+        deferred, by_row = set(np.flatnonzero(findings.status == DEFERRED).tolist()), self._scores
+        members = zip(sub_batch.rows, sub_batch.key_index, scores, strict=True)
+        for member, (row, key_index, score) in enumerate(members):
+            if member in deferred:
                 continue
-            gathered[position] = score = scores[row]
-            state = states[slot]
+            by_row[row], state = score, states[key_index]
             if score.alarm or state.incident.id or state.incident.streak:
-                cause = policy.detector.checks[findings.cause[row]]
-                alarms = follow(state, policy, score, cause, findings.rebaselined[row])
-                self._alarms += [(position, alarm) for alarm in alarms]
+                cause = policy.detector.checks[findings.cause[member]]
+                alarms = follow(state, policy, score, cause, findings.rebaselined[member])
+                self._alarms += [(row, alarm) for alarm in alarms]
                 if score.alarm:
-                    self.outcome.causes[score.detector, cause.name] += 1
-        return replace(cohort, rows=[cohort.rows[row] for row in sorted(deferred)])
+                    self._outcome.causes[score.detector, cause.name] += 1
+        return sub_batch.only(sorted(deferred))
 
-    def judge_all(self, cohort: Cohort) -> None:
-        """Judge every row, stopping to fit where a key needs it."""
-        while (cohort := self.judge(cohort)).rows:
-            train(cohort, {slot for _, _, slot, _ in cohort.rows})
+    def score_all(self, sub_batch: SubBatch) -> None:
+        """Score every row, stopping to fit where a key needs it."""
+        while (sub_batch := self.score(sub_batch)).rows:
+            train(sub_batch, set(sub_batch.key_index))
 
-    def finish(self) -> Outcome:
-        self.outcome.scores += map(self._scores.__getitem__, sorted(self._scores))
-        self.outcome.alarms += [alarm for _, alarm in sorted(self._alarms, key=itemgetter(0))]
-        return self.outcome
+    def finish(self) -> None:
+        """Add the scores and alarms to the outcome."""
+        self._outcome.scores += filter(None, self._scores)
+        self._outcome.alarms += [alarm for _, alarm in sorted(self._alarms, key=itemgetter(0))]
+
+    def _detector_input(self, events: EventBatch[Any], sub_batch: SubBatch) -> Batch:
+        offsets = events.offsets // (sub_batch.dimension or 1)
+        local_time, exposure = self._rules.local_times(events.times)
+        return Batch(
+            kind=sub_batch.kind,
+            values=events.values.reshape(offsets[-1], sub_batch.dimension),
+            offsets=offsets,
+            key_index=np.array(sub_batch.key_index, dtype=np.int64),
+            learn=np.array(events.arrivals) == FRESH,
+            local_time=local_time,
+            exposure=exposure,
+        )

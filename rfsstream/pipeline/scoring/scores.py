@@ -20,45 +20,46 @@ from rfsstream.detectors.contract import (
     CheckSpec,
     Findings,
 )
+from rfsstream.pipeline.batch import DUPLICATE, LATE, EventBatch
 from rfsstream.pipeline.messages import SCHEMA, Check, Score
-from rfsstream.pipeline.scoring.batching import DUPLICATE, LATE, Cohort
-from rfsstream.pipeline.settings.rules import Rules
+from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.stats.arrays import Floats
 
 _LARGEST_WHOLE = 2.0**53
 
 
-def make_scores(cohort: Cohort, batch: Batch, findings: Findings, rules: Rules) -> list[Score]:
-    """One score for each of the cohort's rows."""
-    events = [row[0] for row in cohort.rows]
+def make_scores(
+    events: EventBatch[Any], windows: Batch, findings: Findings, policy: Policy, rules: Rules
+) -> list[Score]:
+    """One score for each row of `events`, which the detector saw as `windows`."""
+    names = policy.model_features or rules.features
     scored = findings.status == SCORED
     p_values = np.where(scored, findings.p_value, np.nan)
-    if batch.kind == "points":
-        sizes = np.diff(batch.offsets)
-    elif batch.kind == "counts":
-        sizes = batch.values.sum(axis=1).astype(np.int64)
+    if windows.kind == "points":
+        sizes = np.diff(windows.offsets)
+    elif windows.kind == "counts":
+        sizes = windows.values.sum(axis=1).astype(np.int64)
     else:
-        sizes = np.full(len(batch), batch.dimension)
+        sizes = np.full(len(windows), windows.dimension)
     scores = list(
         map(
             Score,
             repeat(SCHEMA),
-            [event.id for event in events],
-            [event.key for event in events],
-            _times([event.time for event in events], rules.frames),
-            repeat(cohort.policy.detector.name),
+            events.ids,
+            events.keys,
+            _times(events.times, rules.frames),
+            repeat(policy.detector.name),
             ["scored" if is_scored else "warming_up" for is_scored in scored.tolist()],
             sizes.tolist(),
             _optional(np.where(scored, findings.statistic, np.nan)),
             _optional(p_values),
-            (p_values < cohort.policy.alpha).tolist(),
-            _check_maps(cohort, findings, cohort.policy.model_features or rules.features),
+            (p_values < policy.alpha).tolist(),
+            _check_maps(policy, findings, names if len(names) == windows.dimension else ()),
         )
     )
-    for score, (event, _, _, standing) in zip(scores, cohort.rows, strict=True):
-        if standing or event.label:
-            score.late, score.duplicate = standing == LATE, standing == DUPLICATE
-            score.label = event.label
+    if any(events.arrivals) or any(events.labels):
+        for score, status, label in zip(scores, events.arrivals, events.labels, strict=True):
+            score.late, score.duplicate, score.label = status == LATE, status == DUPLICATE, label
     for row, note in findings.notes.items():
         scores[row].message = note
     return scores
@@ -83,12 +84,10 @@ def _optional(values: Floats, whole: bool = False) -> list[Any]:
     return result.tolist()  # type: ignore[no-any-return]
 
 
-def _check_maps(cohort: Cohort, findings: Findings, names: Sequence[str]) -> list[dict[str, Check]]:
-    if len(names) != cohort.dimension:
-        names = ()
-    maps: list[dict[str, Check]] = [{} for _ in cohort.rows]
+def _check_maps(policy: Policy, findings: Findings, names: Sequence[str]) -> list[dict[str, Check]]:
+    maps: list[dict[str, Check]] = [{} for _ in range(len(findings.status))]
     made = np.isfinite(findings.checks[:, :, P_VALUE]) & (findings.status == SCORED)[:, None]
-    for column, spec in enumerate(cohort.policy.detector.checks):
+    for column, spec in enumerate(policy.detector.checks):
         rows, name = np.flatnonzero(made[:, column]), spec.name
         checks = _checks(spec, findings.checks[rows, column], names)
         for row, check in zip(rows.tolist(), checks, strict=True):

@@ -7,7 +7,8 @@ from datetime import UTC
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rfsstream.pipeline.decoding.bulk import decode_ordinary
+from rfsstream.errors import InputError
+from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.decoding.events import decode_event
 from tests.support.driver import stream
 from tests.support.fuzzing import JSON, PATTERNS, mutate
@@ -17,10 +18,21 @@ NESTED = st.recursive(st.integers(-9, 9), lambda inner: st.lists(inner, max_size
 
 def decode_both_ways(values):
     """How many the quick decoder took."""
-    events = decode_ordinary(values, UTC, frames=False)
-    for value, event in zip(values, events, strict=True):
-        assert event is None or event == decode_event(value), value
-    return sum(event is not None for event in events)
+    passed_over = []
+
+    def read_json(row):
+        passed_over.append(row)
+        return values[row]
+
+    batch = decode_batch(values, range(len(values)), UTC, False, read_json)
+    assert (len(batch), batch.offsets[-1]) == (len(values), len(batch.values))
+    for row, (value, refusal) in enumerate(zip(values, batch.refusals, strict=True)):
+        try:
+            expected = decode_event(value)
+        except InputError as error:
+            expected = error.reason, str(error)
+        assert ((refusal.reason, str(refusal)) if refusal else batch.event(row)) == expected, value
+    return len(values) - len(passed_over)
 
 
 @given(
