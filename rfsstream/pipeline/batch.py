@@ -19,7 +19,8 @@ FRESH, LATE, DUPLICATE = range(3)
 
 def as_refusal(error: InputError) -> InputError:
     """The error without its traceback, which would keep a whole batch alive in a cycle."""
-    return InputError(str(error), error.reason)
+    error.__traceback__ = error.__cause__ = error.__context__ = None
+    return error
 
 
 @dataclass(slots=True)

@@ -95,24 +95,34 @@ class Intake:
         return staying
 
     def _take_points(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
-        decoded = [(record, self._point_of(topic, record, now)) for record in records]
-        is_alone = self._partitions == 1
-        points = [p for record, p in decoded if isinstance(p, Point) and (record.key or is_alone)]
+        rules, is_alone = self._pipeline.rules, self._partitions == 1
+        decoded: list[Point | InputError] = []
+        points = []  # those whose key's state is in this partition
+        for record in records:
+            try:
+                key, value = _key_of(record), self._value_of(record)
+                point = decode_point(value, key, self._time_of(topic, record, now), rules)
+            except InputError as error:
+                decoded.append(as_refusal(error))
+                continue
+            decoded.append(point)
+            if key is not None or is_alone:
+                points.append(point)
         added, outcome = self._pipeline.add_points(points, now)
         # The pipeline may stop early, and then the records from that point on must wait too.
         first_left, taken = points[added] if added < len(points) else None, 0
-        for record, point in decoded:
-            if point is first_left:
+        for record, result in zip(records, decoded, strict=True):
+            if result is first_left:
                 break
             taken += 1
-            if isinstance(point, InputError):
-                self._refuse(topic, record, point, out)
-            elif point.refusal is not None:
-                self._refuse(topic, record, point.refusal, out)
-            elif record.key or is_alone:
+            if isinstance(result, InputError):
+                self._refuse(topic, record, result, out)
+            elif result.refusal is not None:
+                self._refuse(topic, record, result.refusal, out)
+            elif is_alone or record.key:
                 out.points += 1
             else:
-                self._forward(topic, record, point.key, out)
+                self._forward(topic, record, result.key, out)
         self.absorb(outcome, out)
         return taken
 
@@ -150,13 +160,6 @@ class Intake:
             )
         value = record.value
         return self._unframe(value) if value and value[0] == 0 else value
-
-    def _point_of(self, topic: str, record: Record, now: float) -> Point | InputError:
-        try:
-            key, value = _key_of(record), self._value_of(record)
-            return decode_point(value, key, self._time_of(topic, record, now), self._pipeline.rules)
-        except InputError as error:
-            return as_refusal(error)
 
     def _id_of(self, topic: str, record: Record) -> str:
         """The id of a record that states none."""

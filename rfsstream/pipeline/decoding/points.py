@@ -14,7 +14,7 @@ from rfsstream.pipeline.settings.rules import Rules
 _OBJECTS = msgspec.json.Decoder(dict[str, Any])
 
 
-class Point(msgspec.Struct):
+class Point(msgspec.Struct, gc=False):
     """One record of the points topic, on its way into a window."""
 
     key: str

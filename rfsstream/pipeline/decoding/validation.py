@@ -1,6 +1,9 @@
 """The checks that an event passes before it can touch a key's state."""
 
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
@@ -46,15 +49,18 @@ def check_shape(policy: Policy, state: KeyState | None, kind: Kind, dimension: i
         )
     if refusal := policy.detector.refusal(kind, dimension):
         raise InputError(refusal, "wrong_kind")
-    if state is None or not state.detector.suits(policy.fingerprint):
+    if state is None:
         return
-    if state.detector.kind not in (None, kind):
+    learned_from = state.detector
+    if learned_from.fingerprint != policy.fingerprint:  # it starts afresh, in any shape
+        return
+    if learned_from.kind not in (None, kind):
         raise InputError(
-            f"this key takes {state.detector.kind}, not {kind}; use another key", "wrong_kind"
+            f"this key takes {learned_from.kind}, not {kind}; use another key", "wrong_kind"
         )
-    if dimension and state.detector.dimension not in (0, dimension):
+    if dimension and learned_from.dimension not in (0, dimension):
         raise InputError(
-            f"this key has dimension {state.detector.dimension}, not {dimension}; use another key",
+            f"this key has dimension {learned_from.dimension}, not {dimension}; use another key",
             "wrong_dimension",
         )
 
@@ -75,20 +81,13 @@ def check_values(kind: Kind, values: Floats) -> None:
 
 
 def validate(batch: EventBatch[Any]) -> None:
-    """Refuse the rows that no key could take. Good points or counts are cleared all at once."""
-    usual: Kind = "counts" if set(batch.kinds) == {"counts"} else "points"
-    try:
-        check_values(usual, batch.values)
-        check_id(max(batch.ids, key=len, default=""))
-        all_clear = (batch.offsets[1:] - batch.offsets[:-1]).max(initial=0) <= limits.MAX_POINTS
-    except InputError:
-        all_clear = False
-    for row, kind in enumerate(batch.kinds):
-        if (all_clear and kind == usual) or batch.refusals[row] is not None:
+    """Refuse the rows that no key could take."""
+    for row in _doubtful_rows(batch):
+        if batch.refusals[row] is not None:
             continue
         try:
             check_id(batch.ids[row])
-            check_values(kind, values := batch.values_of(row))
+            check_values(batch.kinds[row], values := batch.values_of(row))
             if (points := len(values) // (batch.dimensions[row] or 1)) > limits.MAX_POINTS:
                 raise InputError(
                     f"{points:,} points are over the limit of {limits.MAX_POINTS:,}",
@@ -96,3 +95,21 @@ def validate(batch: EventBatch[Any]) -> None:
                 )
         except InputError as error:
             batch.refusals[row] = as_refusal(error)
+
+
+def _doubtful_rows(batch: EventBatch[Any]) -> set[int]:
+    """The rows to check one by one. Good points, and batches of good counts, pass all at once."""
+    offsets, kinds, cleared = batch.offsets, set(batch.kinds), "points"
+    if kinds == {"counts"}:
+        with suppress(InputError):
+            check_values("counts", batch.values)
+            cleared = "counts"
+    (extreme,) = (~(np.abs(batch.values) <= limits.MAX_MAGNITUDE)).nonzero()  # NaN too
+    rows = set((offsets.searchsorted(extreme, "right") - 1).tolist())
+    if len(batch.values) > limits.MAX_POINTS:
+        rows.update(np.flatnonzero(np.diff(offsets) > limits.MAX_POINTS).tolist())
+    if max(map(len, batch.ids), default=0) > limits.MAX_ID_LENGTH:
+        rows.update(row for row, text in enumerate(batch.ids) if len(text) > limits.MAX_ID_LENGTH)
+    if kinds != {cleared}:
+        rows.update(row for row, kind in enumerate(batch.kinds) if kind != cleared)
+    return rows

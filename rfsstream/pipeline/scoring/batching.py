@@ -12,7 +12,7 @@ from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.incidents import end_without_score
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import DetectorBlock, KeyState
+from rfsstream.pipeline.state.model import NO_FINGERPRINT, DetectorBlock, KeyState
 
 
 @dataclass(slots=True)
@@ -98,7 +98,7 @@ class Batcher:
         state = found or KeyState()
         # A key with pending events restarts when they are resumed, so that they keep their order.
         if not state.pending:
-            if not state.detector.suits(policy.fingerprint):
+            if state.detector.fingerprint not in (policy.fingerprint, NO_FINGERPRINT):
                 self._restart(key, state, policy)
             state.detector.fingerprint = policy.fingerprint
         block = state.detector

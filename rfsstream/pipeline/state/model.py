@@ -24,10 +24,6 @@ class DetectorBlock(Block, tag=1):
     kind: Kind | None = None
     dimension: int = 0
 
-    def suits(self, fingerprint: int) -> bool:
-        """Whether a policy with this fingerprint can carry on from here."""
-        return self.fingerprint in (fingerprint, NO_FINGERPRINT)
-
 
 class ArrivalBlock(Block, tag=1):
     """The latest event learned from, to know late and repeated ones by."""

@@ -60,7 +60,8 @@ class Windower:
             )
         self._append(key, windowing, index, point)
         windowing.last_point = None if point.id is None else (point.id, point.time)
-        closed += self._close_before(key, windowing, grid.index(windowing.event_time - rules.grace))
+        if (stop := grid.index(windowing.event_time - rules.grace)) > windowing.next_window:
+            closed += self._close_before(key, windowing, stop)
         return state
 
     def deadline(self, windowing: WindowingBlock) -> float:
