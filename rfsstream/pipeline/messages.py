@@ -52,7 +52,7 @@ class Check(Struct, omit_defaults=True, gc=False):
 
 
 class Score(Struct, omit_defaults=True, gc=False):
-    """The judgement of one event."""
+    """The result of scoring one event."""
 
     schema: int
     id: str

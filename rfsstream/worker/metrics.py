@@ -131,7 +131,7 @@ class Metrics:
     def _declare_health(self) -> None:
         counter, gauge = self._counter, self._gauge
         self._dead_letters = counter("dead_letters", "Records refused", "reason")
-        self._points = counter("points", "Single points gathered into windows")
+        self._points = counter("points", "Single points put into windows")
         self._rekeyed = counter("rekeyed_records", "Records with no Kafka key, forwarded with one")
         self._misplaced = counter(
             "misplaced_records", "Records not on their key's murmur2 partition"

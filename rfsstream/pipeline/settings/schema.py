@@ -9,7 +9,7 @@ WindowCount = Annotated[int, Meta(ge=1, le=1_000_000)]
 
 
 class KeySettings(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
-    """How a key is judged."""
+    """How a key is scored."""
 
     detector: Annotated[str | None, Meta(description="Default: the model's, or calibrated")] = None
     settings: Annotated[dict[str, Any], Meta(description="The detector's own settings")] = {}
