@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 import msgspec
 import numpy as np
 
+from rfsstream.detectors.blocks import FORMAT_1, Blocks, Stored, pack_blocks, read_blocks
 from rfsstream.detectors.contract import (
     DEFERRED,
     SCORED,
@@ -26,6 +27,19 @@ from rfsstream.stats.arrays import Floats
 MIN_WINDOWS = 10  # the shortest history that a distribution is fitted to
 # A key's state must fit a Kafka record, so a history this large is fitted without waiting for more.
 MAX_HISTORY_BYTES = 4 << 20
+
+_BLOCK, _VERSION = "fit", 1  # a key's one block of state
+
+# Format 1 fingerprinted these settings even at their defaults, and stored keys are known by that.
+# Never add to this table.
+_ALWAYS_IN_FINGERPRINT = {
+    "ranking": "fit_windows rate mean covariance",
+    "janossy": "fit_windows density components bandwidth box_cox lengths trials region",
+    "exceedance": "fit_windows density components bandwidth box_cox method threshold scale rate "
+    "online span",
+    "density": "fit_windows variance limits bins min_points",
+    "count-chart": "fit_windows method shift removal_alpha training_rows outside",
+}
 
 # Decoded models are kept between batches, up to this many of up to this size.
 _CACHED_MODELS, _CACHED_MODEL_BYTES = 2048, 8 << 10
@@ -139,11 +153,19 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
         return super().refusal(kind, dimension)
 
     def fingerprint(self) -> str:
-        return hashlib.sha256(msgspec.json.encode([self.settings, self.model])).hexdigest()
+        """A setting counts only where it is not at its default, so adding one restarts no key."""
+        defaults = self.settings_type()
+        settings = {
+            name: value
+            for name, value in msgspec.structs.asdict(self.settings).items()
+            if value != getattr(defaults, name)
+            or name in _ALWAYS_IN_FINGERPRINT.get(self.name, "").split()
+        }
+        return hashlib.sha256(msgspec.json.encode([settings, self.model])).hexdigest()
 
     def observe(self, batch: Batch, states: list[bytes]) -> Findings:
         findings = Findings.blank(len(batch), len(self.checks))
-        keys = [_decode(state, _State) if state else _State() for state in states]
+        keys = list(map(_read_state, states))
         models = [self._model_of(key) for key in keys]
         offsets = batch.offsets.tolist()
         columns = (batch.key_index, batch.learn, batch.local_time, batch.exposure)
@@ -165,11 +187,11 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
                 if learn:
                     key.kind, key.dimension = batch.kind, batch.dimension
                     key.history.append(np.asarray(self.digest(window), np.float64).tobytes())
-        states[:] = map(msgspec.msgpack.encode, keys)
+        states[:] = map(_write_state, keys)
         return findings
 
     def train(self, state: bytes) -> bytes:
-        key = _decode(state, _State)
+        key = _read_state(state)
         try:
             fit = self.checked_fit(list(map(np.frombuffer, key.history)), key.kind, key.dimension)
         except FitError as error:
@@ -177,10 +199,10 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
             key.history, key.problem = key.history[(len(key.history) + 1) // 2 :], str(error)
         else:
             key.history, key.problem, key.model = [], None, msgspec.msgpack.encode(fit.model)
-        return msgspec.msgpack.encode(key)
+        return _write_state(key)
 
     def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
-        key = _decode(state, _State) if state else _State()
+        key = _read_state(state)
         if (model := self._model_of(key)) is not None:
             return {"warming_up": False, "model": msgspec.to_builtins(model)}
         progress = {"windows": len(key.history), "windows_needed": self.settings.fit_windows}
@@ -205,6 +227,20 @@ class FittedDetector(Detector[SettingsT], Generic[SettingsT, ModelT]):
                 findings.checks[row, column] = result.checks[spec.name]
             if spec.name == result.cause:
                 findings.cause[row] = column
+
+
+def _read_state(state: bytes) -> _State:
+    block = read_blocks(state, {_BLOCK: _VERSION}, [_name_format_1]).get(_BLOCK)
+    return _decode(block.data, _State) if block else _State()
+
+
+def _write_state(key: _State) -> bytes:
+    return pack_blocks({_BLOCK: Stored(_VERSION, msgspec.msgpack.encode(key))})
+
+
+def _name_format_1(blocks: Blocks) -> None:
+    if FORMAT_1 in blocks:
+        blocks[_BLOCK] = blocks.pop(FORMAT_1)
 
 
 def _decode(data: bytes, as_type: type[Any]) -> Any:

@@ -6,11 +6,13 @@ Fisher's method joins their p-values. A pattern that alarms is not learned from.
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
 
+from rfsstream.detectors.blocks import FORMAT_1, Block, Blocks, RowLayout, Stored
 from rfsstream.detectors.contract import (
     COUNT_CHECK,
     DIRECTION,
@@ -29,7 +31,6 @@ from rfsstream.detectors.contract import (
     Kind,
 )
 from rfsstream.detectors.parts import Coordinate, require_covariance
-from rfsstream.detectors.rows import stack_rows, unstack_rows
 from rfsstream.stats.arrays import Bools, Floats, Ints
 from rfsstream.stats.compiling import compiled
 from rfsstream.stats.count_predictive import count_range, log_count_p_value
@@ -103,8 +104,11 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
 
     def observe(self, batch: Batch, states: list[bytes]) -> Findings:
         findings = Findings.blank(len(batch), len(self.checks))
-        prior = self._prior_row(batch.dimension if batch.kind == "points" else 0)
-        rows = stack_rows(states, len(prior))
+        dimension = batch.dimension if batch.kind == "points" else 0
+        prior, layout = self._prior_row(dimension), _layout(dimension)
+        stored = layout.rows(states)
+        floats = stored.view(np.float64)[:, -len(prior) :]
+        rows = floats.copy()
         _observe(
             batch.values,
             batch.offsets,
@@ -123,7 +127,8 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
             findings.cause,
             findings.checks,
         )
-        unstack_rows(rows, states)
+        floats[:] = rows
+        states[:] = layout.states(stored)
         return findings
 
     def refusal(self, kind: Kind, dimension: int) -> str | None:
@@ -137,7 +142,7 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
     def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
         dimension = dimension if kind == "points" else 0
         prior = self._prior_row(dimension)
-        row = stack_rows([state], len(prior))[0]
+        row = _layout(dimension).rows([state]).view(np.float64)[0, -len(prior) :]
         c, d = (row if row[_WINDOWS] else prior)[[_SHAPE, _RATE]].tolist()
         described: dict[str, Any] = {"warming_up": d == 0, "windows": int(row[_WINDOWS])}
         if d > 0:
@@ -166,6 +171,24 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
         else:
             row[_SHAPE], posterior[NU] = 0.5, -1
         return row
+
+
+@cache
+def _layout(dimension: int) -> RowLayout:
+    """The location's block is named by its dimension, which is 0 until a key's first point."""
+    location, floats = f"location.{dimension}", np.dtype(np.float64)
+
+    def split_format_1(blocks: Blocks) -> None:
+        if FORMAT_1 in blocks:
+            data, end = blocks.pop(FORMAT_1).data, floats.itemsize * _POSTERIOR
+            blocks["count"] = Stored(1, data[:end])
+            if any(data[end:]):
+                blocks[location] = Stored(1, data[end:])
+
+    count = Block("count", 1, floats, _POSTERIOR)
+    return RowLayout(
+        [count, Block(location, 1, floats, posterior_size(dimension))], [split_format_1]
+    )
 
 
 @compiled

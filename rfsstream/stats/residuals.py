@@ -10,14 +10,14 @@ _CONTINUITY = 1 / 6
 
 
 @compiled
-def surprise_of_z(z: float) -> float:
+def neg_log_p_of_z(z: float) -> float:
     """−log of the chance of a standard normal this far out, on either side."""
     return max(-log_normal_sf(abs(z)) - math.log(2), 0.0)
 
 
 @compiled
-def z_of_surprise(surprise: float) -> float:
-    return normal_isf_log(-surprise - math.log(2))
+def z_of_neg_log_p(neg_log_p: float) -> float:
+    return normal_isf_log(-neg_log_p - math.log(2))
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""The tail bank, the rate audit and the residuals, against SciPy and simulation."""
+"""The tail mixture, recalibration and the residuals, against SciPy and simulation."""
 
 import numpy as np
 import pytest
@@ -6,38 +6,38 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from rfsstream.stats.rate_audit import RUNGS, audited, record
+from rfsstream.stats.recalibration import BINS, count_p_value, recalibrated
 from rfsstream.stats.residuals import count_to_normal, normal_to_count, normal_to_t, t_to_normal
-from rfsstream.stats.tail_bank import build_bank, learn_tail, tail_probability, tail_quantile
+from rfsstream.stats.tail_mixture import build_mixture, learn_tail, tail_probability, tail_quantile
 
-BANK = build_bank([0.25])
+MIXTURE = build_mixture([0.25])
 
 
 @pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.laplace(), stats.norm(0, 1.3)])
-def test_the_bank_learns_the_tail_of_another_law(law):
+def test_the_mixture_learns_the_tail_of_another_law(law):
     z = law.rvs(20_000, random_state=0)
-    weights, p = BANK.priors[0].astype(np.float32), []
-    for surprise in -stats.chi2.logsf(np.minimum(z * z, 1000), 1):
-        p.append(tail_probability(BANK.tails, weights, surprise))
-        learn_tail(BANK, 0, weights, surprise)
+    weights, p = MIXTURE.priors[0].astype(np.float32), []
+    for value in -stats.chi2.logsf(np.minimum(z * z, 1000), 1):
+        p.append(tail_probability(MIXTURE.tails, weights, value))
+        learn_tail(MIXTURE, 0, weights, value)
     assert 0.006 < np.mean(np.array(p) < 0.01) < 0.014
 
 
 @pytest.mark.parametrize("p", [0.9, 0.01, 1e-6])
-def test_the_banks_quantile_inverts_its_tail(p):
-    weights = BANK.priors[0].astype(np.float32)
-    surprise = tail_quantile(BANK.tails, weights, p)
-    assert tail_probability(BANK.tails, weights, surprise) == pytest.approx(p)
+def test_the_mixtures_quantile_inverts_its_tail(p):
+    weights = MIXTURE.priors[0].astype(np.float32)
+    value = tail_quantile(MIXTURE.tails, weights, p)
+    assert tail_probability(MIXTURE.tails, weights, value) == pytest.approx(p)
 
 
 @pytest.mark.parametrize("power", [0.9, 1, 2])
-def test_the_audit_mends_wrong_p_values(power):
-    counts, mended = np.zeros(RUNGS, np.float32), []
+def test_recalibration_mends_wrong_p_values(power):
+    counts, mended = np.zeros(BINS, np.float32), []
     for p in np.random.default_rng(0).random(20_000) ** power:
-        mended.append(audited(counts, p))
-        record(counts, p)
+        mended.append(recalibrated(counts, p))
+        count_p_value(counts, p)
     assert 0.007 < np.mean(np.array(mended[2000:]) < 0.01) < 0.013
-    assert np.all(np.diff([audited(counts, p) for p in np.geomspace(1e-9, 1, 200)]) > 0)
+    assert np.all(np.diff([recalibrated(counts, p) for p in np.geomspace(1e-9, 1, 200)]) > 0)
 
 
 @pytest.mark.parametrize(("mean", "variance"), [(10, 10.0001), (3, 12), (50, 500), (5000, 1e6)])

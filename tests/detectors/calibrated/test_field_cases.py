@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from rfsstream.detectors.calibrated import Calibrated
+from rfsstream.detectors.calibrated.layout import layout_for
+from rfsstream.detectors.calibrated.state import Shape
 from rfsstream.detectors.contract import (
     DIRECTION,
     EXPECTED,
@@ -272,9 +274,10 @@ def test_damaged_state_is_refused_or_survived(rng, season):
     for damaged in (states[0][:-8], b"\xff" * len(states[0])):
         with pytest.raises(StateError):
             observe(detector, windows, states=[damaged])
+    first_word = layout_for(Shape(1, 2, 336 if season else 0)).shared_starts[0] // 8
     for _ in range(100):
         row = np.frombuffer(states[0]).copy()
-        places = rng.integers(min(len(row), 260), size=12)
+        places = rng.integers(first_word, min(len(row), first_word + 260), size=12)
         row[places] = rng.choice([-1e300, -1, 0, 1e-300, 3.5, 1e18, 1e300], size=12)
         findings = observe(
             detector, windows[-14:], states=[row.tobytes()], times=np.arange(31.0, 45)

@@ -1,8 +1,8 @@
 """Learn how heavy a statistic's tail really is, in a few bytes.
 
-A *surprise* is −log of a nominal p-value: exponential with mean 1 if the model behind it holds.
-The bank is a fixed list of laws that it might follow instead. A stream keeps one weight for each,
-updated by Bayes' rule, and a surprise's p-value is the weighted mean of the laws' tails.
+A nominal −log p is exponential with mean 1 if the model behind it holds. The mixture is a fixed
+list of laws that it might follow instead. A stream keeps one weight for each, updated by Bayes'
+rule, and a value's p-value is the weighted mean of the laws' tails.
 """
 
 import math
@@ -21,7 +21,7 @@ Weights = NDArray[np.float32]
 
 LAWS = 32
 
-# Tails are tabulated on a grid that is even in log(1 + surprise).
+# Tails are tabulated on a grid that is even in log(1 + value).
 _CELLS = 128
 _CELLS_PER_LOG = 14.0
 _SMALLEST_TAIL = 1e-200
@@ -38,23 +38,24 @@ _WILD_SHARES = (0.004, 0.012, 0.035, 0.1)
 _WILD_LAW = (7.0, 0.6)  # scale and shape
 _WILD_PRIOR = 1.3
 
-# Surprises below this range all teach the same, and so do those above it: the body of the
+# Values below this range all teach the same, and so do those above it: the body of the
 # distribution says little about its tail, and one disaster must not excuse the next.
 _INFORMATIVE = (1.0, 20.0)
-_GROSS = 40.0  # beyond this surprise every tail falls faster, whatever has been learned
+_GROSS = 40.0  # beyond this value every tail falls faster, whatever has been learned
 _FORGETTING = 1e-3  # the share of the weights that returns to the prior at each step
 
 
-class TailBank(NamedTuple):
-    tails: Floats  # grid × laws: P(surprise > grid point)
+class TailMixture(NamedTuple):
+    tails: Floats  # grid × laws: P(value > grid point)
     likelihoods: Floats  # cells × laws
     priors: Floats  # statistics × laws
+    first_weights: Weights  # the same, as a stream keeps them
 
 
-def _pareto_tail(surprise: Floats, scale: float, shape: float) -> Floats:
+def _pareto_tail(value: Floats, scale: float, shape: float) -> Floats:
     if shape == 0:
-        return np.exp(-surprise / scale)
-    return (1 + shape * surprise / scale) ** (-1 / shape)
+        return np.exp(-value / scale)
+    return (1 + shape * value / scale) ** (-1 / shape)
 
 
 def _laws() -> Iterator[tuple[float, float, float]]:
@@ -64,7 +65,7 @@ def _laws() -> Iterator[tuple[float, float, float]]:
     yield from product((0.7, 1.0), [0.0], _WILD_SHARES)
 
 
-def build_bank(nominal_shares: Sequence[float]) -> TailBank:
+def build_mixture(nominal_shares: Sequence[float]) -> TailMixture:
     """For each statistic, give the prior probability that its model holds."""
     grid = np.expm1(np.arange(_CELLS + 1) / _CELLS_PER_LOG)
     scales, shapes, wild = np.array(list(_laws())).T
@@ -80,13 +81,14 @@ def build_bank(nominal_shares: Sequence[float]) -> TailBank:
     plausible = np.exp(-2 * shapes - 2 * np.log(scales) ** 2) * np.where(wild, _WILD_PRIOR, 1)
     priors = np.outer(1 - np.array(nominal_shares), plausible / plausible.sum())
     priors[:, 0] += nominal_shares
-    return TailBank(tails / (1 + (grid[:, None] / _GROSS) ** 2), likelihoods, priors)
+    tails /= 1 + (grid[:, None] / _GROSS) ** 2
+    return TailMixture(tails, likelihoods, priors, priors.astype(np.float32))
 
 
 @compiled
-def _position(surprise: float) -> tuple[int, float]:
-    """The surprise's cell of the grid, and how far along the cell it lies."""
-    position = math.log1p(surprise) * _CELLS_PER_LOG if surprise > 0 else 0.0
+def _position(value: float) -> tuple[int, float]:
+    """The value's cell of the grid, and how far along the cell it lies."""
+    position = math.log1p(value) * _CELLS_PER_LOG if value > 0 else 0.0
     if position >= _CELLS:
         return _CELLS - 1, 1.0
     return int(position), position - int(position)
@@ -102,9 +104,9 @@ def _cell_tails(tails: Floats, weights: Weights, cell: int) -> tuple[float, floa
 
 
 @compiled
-def tail_probability(tails: Floats, weights: Weights, surprise: float) -> float:
-    """The chance of a greater surprise than this one."""
-    cell, along = _position(surprise)
+def tail_probability(tails: Floats, weights: Weights, value: float) -> float:
+    """The chance of a greater value than this one."""
+    cell, along = _position(value)
     start, end = _cell_tails(tails, weights, cell)
     p = start * (end / start) ** along
     return p if 0 < p < 1 else 1.0
@@ -112,7 +114,7 @@ def tail_probability(tails: Floats, weights: Weights, surprise: float) -> float:
 
 @compiled
 def tail_quantile(tails: Floats, weights: Weights, p: float) -> float:
-    """The surprise whose `tail_probability` is p."""
+    """The value whose `tail_probability` is p."""
     # Start from the nominal law's answer, which is seldom many cells away.
     cell, _ = _position(-math.log(p))
     start, end = _cell_tails(tails, weights, cell)
@@ -127,12 +129,12 @@ def tail_quantile(tails: Floats, weights: Weights, p: float) -> float:
 
 
 @compiled
-def learn_tail(bank: TailBank, statistic: int, weights: Weights, surprise: float) -> None:
-    cell, _ = _position(surprise)
+def learn_tail(mixture: TailMixture, statistic: int, weights: Weights, value: float) -> None:
+    cell, _ = _position(value)
     evidence = 0.0
     for law in range(LAWS):
-        evidence += weights[law] * bank.likelihoods[cell, law]
+        evidence += weights[law] * mixture.likelihoods[cell, law]
     kept = (1 - _FORGETTING) / evidence
     for law in range(LAWS):
-        posterior = weights[law] * bank.likelihoods[cell, law] * kept
-        weights[law] = posterior + _FORGETTING * bank.priors[statistic, law]
+        posterior = weights[law] * mixture.likelihoods[cell, law] * kept
+        weights[law] = posterior + _FORGETTING * mixture.priors[statistic, law]

@@ -1,0 +1,1 @@
+"""The checks, a file each. `interface.py` says what one is, and `registry.py` lists them."""

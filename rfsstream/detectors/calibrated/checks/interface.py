@@ -1,0 +1,133 @@
+"""What a check is, and what it is given. `docs/adding-a-check.md` has an example.
+
+A check turns a window into a nominal −log p: what the p-value would be if its model held. The
+detector then calibrates that on the key's own history, so the model need only be roughly right.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rfsstream.detectors.blocks import Bytes
+from rfsstream.detectors.calibrated.compiling import Record, Records, Signature, kernel, record
+from rfsstream.detectors.calibrated.state import CHANNEL, KEY, Shape
+from rfsstream.detectors.calibrated.workspace import OPTIONS, WindowValues, Workspace
+from rfsstream.detectors.contract import (
+    DIRECTION,
+    EXPECTED,
+    FEATURE,
+    HIGH,
+    LOW,
+    OBSERVED,
+    CheckSpec,
+    Kind,
+)
+from rfsstream.stats.arrays import Floats
+
+# Why `reset` is called.
+RESTARTED = 0  # the key warms up again
+REPLACED = 1  # a baseline learned from a lasting change has taken over
+SHIFTED = 2  # a slow drift has alarmed, and is taken as normal
+SILENCED = 3  # a silence has lasted, and is taken as normal
+
+RESULT = record(
+    # For `score` to fill in. Left as NaN, the check is absent from this window.
+    neg_log_p="f8",
+    allowed_neg_log_p="f8",  # without what the settings rule out; left as NaN, the same
+    bound="f8",  # a limit on the p-value that holds however heavy the tail has been
+    allowed_factor="f8",  # multiplies the p-value of an allowed change
+    presence="f8",  # the share of windows in which the check can be made
+    # For `explain` to read.
+    p_value="f8",
+    threshold="f8",  # the nominal −log p at which the check's own p-value is alpha
+    is_cause="?",
+)
+
+
+class Observation(NamedTuple):
+    """One window, and the key's forecasts for it."""
+
+    options: Record
+    key: Record
+    shape: Shape
+    window: WindowValues
+    channels: Records  # of the baseline in use
+    residuals: Records  # against that baseline
+    factor: Floats
+    decorrelated: Floats
+
+
+class Memory(NamedTuple):
+    """What belongs to one check. Read the bytes with `view`."""
+
+    state: Bytes  # its block of this key's state: zeros at first
+    scratch: Bytes  # kept from `score` to the other functions, for the same window
+    result: Record
+
+
+_FLOAT = np.dtype(np.float64)
+
+
+def _nothing(*_: Any) -> int:
+    return 0
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """One check. Its functions are plain ones: the detector compiles them.
+
+    `score` must not change `state`, since late and repeated windows are scored too. `learn` is
+    called for each scored window that counts, and `key.run` then says how many unusual ones in a
+    row it ends. `explain` fills in a row of `Findings.checks`.
+    """
+
+    spec: CheckSpec
+    score: Callable[[Memory, Observation], None]
+    explain: Callable[[Memory, Observation, Floats], None]
+    learn: Callable[[Memory, Observation], None] | None = None
+    reset: Callable[[Memory, Observation, int], None] | None = None
+    kinds: tuple[Kind, ...] = ("points",)
+    # Its block of state: so many values of one type. A new `version` needs a migration.
+    state_type: np.dtype[Any] = _FLOAT
+    state_count: Callable[[Shape], int] = _nothing
+    version: int = 1
+    scratch_bytes: Callable[[Shape, int], int] = _nothing  # given the most points in a window
+    cumulative: bool = False  # whether its evidence rests on earlier windows too
+    always_explained: bool = False  # in every score, and not only in alarms
+
+
+@kernel
+def is_allowed(options: Record, is_count: bool, error: float, effect: float) -> bool:
+    """Whether the settings let this change in a channel raise an alarm."""
+    if is_count:
+        return bool(error * options.count_side >= 0 and effect >= options.min_count_change)
+    return bool(effect >= options.min_feature_change)
+
+
+@kernel
+def report(
+    details: Floats, feature: int, observed: float, expected: float, low: float, high: float
+) -> None:
+    """Fill in the details of a check on one feature."""
+    details[FEATURE], details[OBSERVED], details[EXPECTED] = feature, observed, expected
+    details[DIRECTION] = 1.0 if observed > expected else -1.0
+    # Features can be unusual together while each is in its range, which would only confuse.
+    if not low <= observed <= high:
+        details[LOW], details[HIGH] = low, high
+
+
+def _examples() -> tuple[Memory, Observation]:
+    work, data = Workspace.of(Shape(1, 2, 0), 2), np.zeros(8, np.uint8)
+    values = np.frombuffer(bytes(32)).reshape(2, 2)  # read-only, as a batch's are
+    options, key, result = (np.zeros(1, dtype)[0] for dtype in (OPTIONS, KEY, RESULT))
+    window, channels = WindowValues(values, 1.0, False, 0, 1.0), np.zeros(2, CHANNEL)
+    return Memory(data, data, result), Observation(
+        options, key, work.shape, window, channels, work.residuals[0], *work[2:4]
+    )
+
+
+SCORE = LEARN = Signature(*_examples())
+EXPLAIN = Signature(*_examples(), np.zeros(1))
+RESET = Signature(*_examples(), 0)

@@ -1,0 +1,77 @@
+"""The registered checks as the batch loop sees them: addresses, and where their memory lies."""
+
+import math
+from typing import NamedTuple
+
+from rfsstream.detectors.blocks import Bytes
+from rfsstream.detectors.calibrated.checks.interface import (
+    EXPLAIN,
+    LEARN,
+    RESET,
+    SCORE,
+    Memory,
+    Observation,
+)
+from rfsstream.detectors.calibrated.compiling import NO_FUNCTION, Records, inlined, kernel, record
+from rfsstream.stats.arrays import Floats
+
+TABLE_ROW = record(
+    score="i8",  # NO_FUNCTION if the check does not take this kind of event
+    explain="i8",
+    learn="i8",
+    reset="i8",
+    state="i8",  # where its block starts in a key's row
+    tail="i8",  # and its calibration's
+    share="f8",
+    enabled="?",
+    cumulative="?",
+    always_explained="?",
+)
+
+_score, _explain, _learn, _reset = SCORE.call, EXPLAIN.call, LEARN.call, RESET.call
+
+
+class Checks(NamedTuple):
+    """The checks, with one key's state."""
+
+    table: Records
+    results: Records
+    scratch: Bytes  # checks × bytes
+    row: Bytes
+
+
+@inlined
+def _memory(checks: Checks, index: int) -> Memory:
+    state = checks.row[checks.table[index].state :]
+    return Memory(state, checks.scratch[index], checks.results[index])
+
+
+@kernel
+def score_checks(checks: Checks, seen: Observation) -> None:
+    for index in range(len(checks.table)):
+        result = checks.results[index]
+        result.neg_log_p = result.allowed_neg_log_p = math.nan
+        result.bound, result.allowed_factor, result.presence = math.inf, 1.0, 1.0
+        if checks.table[index].score != NO_FUNCTION:
+            _score(checks.table[index].score, (_memory(checks, index), seen))
+        if math.isnan(result.allowed_neg_log_p):
+            result.allowed_neg_log_p = result.neg_log_p
+
+
+@kernel
+def explain_check(checks: Checks, index: int, seen: Observation, details: Floats) -> None:
+    _explain(checks.table[index].explain, (_memory(checks, index), seen, details))
+
+
+@kernel
+def learn_checks(checks: Checks, seen: Observation) -> None:
+    for index in range(len(checks.table)):
+        if checks.table[index].learn != NO_FUNCTION:
+            _learn(checks.table[index].learn, (_memory(checks, index), seen))
+
+
+@kernel
+def reset_checks(checks: Checks, seen: Observation, reason: int) -> None:
+    for index in range(len(checks.table)):
+        if checks.table[index].reset != NO_FUNCTION:
+            _reset(checks.table[index].reset, (_memory(checks, index), seen, reason))

@@ -1,0 +1,1 @@
+"""What a key expects of its next window, and how it learns that."""

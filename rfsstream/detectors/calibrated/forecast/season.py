@@ -1,0 +1,148 @@
+"""What each place in the season has shown."""
+
+import numpy as np
+
+from rfsstream.detectors.calibrated.compiling import Record, Records, kernel
+from rfsstream.detectors.calibrated.constants import (
+    CONTRADICTION,
+    DISPERSION_NEIGHBOURS,
+    DISPERSION_RANGE,
+    DISPERSION_WEIGHT,
+    MEAN_MEMORY,
+    MEAN_SEASONS,
+    MOST_SLOTS,
+    SEASONS_REMEMBERED,
+    SLOT_OUTLIER,
+    SLOT_OUTLIER_RUN,
+    STEADY_COUNT,
+)
+from rfsstream.detectors.calibrated.forecast.channel import clipped_error, smoothing_weight
+from rfsstream.detectors.calibrated.forecast.counts import count_level
+from rfsstream.detectors.calibrated.forecast.features import shift_share
+from rfsstream.detectors.calibrated.state import CURRENT, FIRST_FEATURE, SPREAD, State
+from rfsstream.detectors.calibrated.workspace import WindowValues, Workspace
+
+_LARGEST_PROFILE = 1e18  # a rising profile lowers the level, which raises it again: this ends that
+
+
+@kernel
+def nearest_visited(slots: Records, slot: int) -> int:
+    """The slot itself, or the last one before it that has a count to lend."""
+    for earlier in range(slot, -1, -1):
+        if slots[earlier, 0].visits > 0:
+            return earlier
+    return slot
+
+
+@kernel
+def level_memory(period: float) -> float:
+    return max(MEAN_MEMORY, MEAN_SEASONS * period)
+
+
+@kernel
+def count_profile(slot: Record, count: float) -> float:
+    """The slot's usual count. `count` is the window's, on the same scale."""
+    value: float = slot.value
+    # Of two visits that disagree, either may have been the odd one.
+    if slot.visits == 1 and abs(count - value - slot.outlier_gap) < abs(count - value):
+        value += slot.outlier_gap
+    return max(value, 0.0) + 0.5 / max(slot.visits, 1.0)  # a few zeros do not prove a rate of 0
+
+
+@kernel
+def contradicts_first_visit(slot: Record, count: float) -> bool:
+    """Whether a count is so far from the slot's only one that they cannot both be normal."""
+    low, high = min(count, slot.value), max(count, slot.value)
+    return bool(slot.visits == 1 and high > CONTRADICTION * (low + STEADY_COUNT))
+
+
+@kernel
+def seasonal_offset(shrinkage: Record, slot: Record) -> float:
+    """The slot's offset for a feature, scaled by how well such offsets have forecast."""
+    if not shrinkage.covariance > 0:
+        return 0.0
+    offset: float = slot.value * min(shrinkage.covariance / shrinkage.variance, 1.0)
+    return offset
+
+
+@kernel
+def _learn_count_slot(
+    slot: Record, residual: Record, level: float, memory: float, in_run: bool
+) -> None:
+    count = min((residual.expected + residual.error) / level, _LARGEST_PROFILE)
+    gap = count - slot.value
+    if slot.visits == 1 and abs(gap - slot.outlier_gap) < abs(gap):
+        slot.value += (gap + slot.outlier_gap) / 2
+        slot.visits, slot.outlier_gap, slot.outlier_run = 2, 0, 0
+        return
+    far = slot.visits > 0 and residual.scored and abs(residual.z) > SLOT_OUTLIER
+    if far or contradicts_first_visit(slot, count):
+        slot.outlier_run = slot.outlier_run + 1 if gap * slot.outlier_gap > 0 else 1
+        slot.outlier_gap += (gap - slot.outlier_gap) / slot.outlier_run
+        if slot.outlier_run >= min(max(slot.visits, 2), SLOT_OUTLIER_RUN):
+            slot.value += slot.outlier_gap  # the rhythm itself has changed here
+            slot.visits, slot.outlier_gap, slot.outlier_run = 2, 0, 0
+            return
+        if in_run or slot.visits == 1:
+            return
+        clipped = residual.expected + clipped_error(residual)
+        gap = min(clipped / level, _LARGEST_PROFILE) - slot.value
+    else:
+        slot.outlier_gap, slot.outlier_run = 0, 0
+    slot.value += smoothing_weight(float(slot.visits), memory) * gap
+    slot.visits = int(min(slot.visits + 1, 2 * memory))
+
+
+@kernel
+def _learn_dispersion(slots: Records, window: WindowValues, residual: Record) -> None:
+    """Learn that some hours are less steady than others. Neighbouring slots share the evidence."""
+    if not (residual.scored and residual.expected >= STEADY_COUNT):
+        return
+    least, most = DISPERSION_RANGE
+    extra = residual.dispersion * min(residual.error**2 / residual.variance, most) - 1
+    extra = min(max(extra, -1.0), most)
+    used = int(window.period) if window.period < len(slots) else len(slots)
+    reach = min(used // 24, DISPERSION_NEIGHBOURS)
+    for index in range(max(window.slot - reach, 0), min(window.slot + reach + 1, len(slots))):
+        slot = slots[index]
+        slot.dispersion = max(
+            slot.dispersion + DISPERSION_WEIGHT * (extra - slot.dispersion), least
+        )
+
+
+@kernel
+def learn_season(state: State, work: Workspace, window: WindowValues) -> None:
+    """Learn the window's slot, before the baseline learns from the same residuals."""
+    channels, residuals = state.channels[CURRENT], work.residuals[CURRENT]
+    slots, in_run = state.slots[window.slot], state.key.run > 1
+    memory = SEASONS_REMEMBERED * min(max(window.period / MOST_SLOTS, 1.0), 1000.0)
+    for index in range(work.shape.series):
+        level = count_level(channels[index]) if state.key.ready else 1.0
+        if not in_run:
+            _learn_dispersion(state.slots[:, index], window, residuals[index])
+        _learn_count_slot(slots[index], residuals[index], level, memory, in_run)
+    if not (work.shape.features and len(window.values) and channels[FIRST_FEATURE].seen >= 1):
+        return
+    share = shift_share(residuals[FIRST_FEATURE:SPREAD])
+    for j in range(work.shape.features):
+        index, shrinkage = FIRST_FEATURE + j, state.shrinkage[j]
+        slot = slots[index]
+        deviation = seasonal_offset(shrinkage, slot) + share * residuals[index].shift
+        weight = smoothing_weight(channels[index].seen, level_memory(window.period))
+        shrinkage.covariance += weight * (slot.value * deviation - shrinkage.covariance)
+        shrinkage.variance += weight * (np.float64(slot.value) ** 2 - shrinkage.variance)
+        deviation = min(max(deviation, -1e30), 1e30)  # slots hold single-precision numbers
+        slot.value += smoothing_weight(float(slot.visits), memory) * (deviation - slot.value)
+        slot.visits = int(min(slot.visits + 1, 2 * memory))
+
+
+@kernel
+def clear_season(state: State, first_channel: int) -> None:
+    """Forget the season, for this channel and those after it."""
+    for j in range(len(state.shrinkage)):
+        state.shrinkage[j].covariance = state.shrinkage[j].variance = 0.0
+    for place in range(len(state.slots)):
+        for index in range(first_channel, state.slots.shape[1]):
+            slot = state.slots[place, index]
+            slot.visits = slot.outlier_run = 0
+            slot.value = slot.outlier_gap = slot.dispersion = 0.0
