@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import MAXYEAR, MINYEAR, UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -12,8 +12,20 @@ from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats, Ints
 
 HOUR, DAY, WEEK = 3600, 86_400, 604_800
-_UNITS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": HOUR, "d": DAY, "w": WEEK}
-_PART = r"(\d+(?:\.\d+)?)\s*(ms|min|[smhdw])\s*"
+MONTH = 2_629_746  # the mean in the Gregorian calendar
+_SPELLINGS = {
+    0.001: "ms",
+    1: "s sec secs second seconds",
+    60: "m min mins minute minutes",
+    HOUR: "h hr hrs hour hours",
+    DAY: "d day days",
+    WEEK: "w wk week weeks",
+    MONTH: "mo month months",
+    3 * MONTH: "q quarter quarters",
+    12 * MONTH: "y yr year years",
+}
+_UNITS = {unit: size for size, units in _SPELLINGS.items() for unit in units.split()}
+_PART = r"(\d+(?:\.\d+)?)\s*([a-zA-Z]+)\s*"
 _EPOCH = datetime(1970, 1, 1)
 _FIRST_MONDAY = 4 * DAY
 _MICRO = 1_000_000
@@ -24,15 +36,28 @@ def is_bare_number(duration: str | float) -> bool:
 
 
 def parse_duration(duration: str | float, setting: str) -> float:
-    """Seconds in a text such as `90s`, `1h30m` or `1w`. A bare number is taken as it is."""
+    """Seconds in a text such as `90s`, `1h30m` or `1mo`. A bare number is taken as it is.
+
+    Letter case matters only in `m`, a minute, and `M`, a month.
+    """
     text = str(duration).strip()
     if is_bare_number(text):
         return float(text)
-    if not re.fullmatch(f"(?:{_PART})+", text):
+    parts = re.findall(_PART, text) if re.fullmatch(f"(?:{_PART})+", text) else []
+    if any(unit == "MS" for _, unit in parts):  # to pandas, the start of a month
+        raise SettingsError(f"{setting}: {text!r} is ambiguous; write mo for months, or else ms")
+    sizes = [MONTH if unit == "M" else _UNITS.get(unit.lower(), 0) for _, unit in parts]
+    if not sizes or not all(sizes):
         raise SettingsError(
-            f"{setting}: {text!r} is not a duration; write it as in 500ms, 30s, 15m, 1h, 1d or 1w"
+            f"{setting}: {text!r} is not a duration; "
+            "write it as in 500ms, 30s, 15m, 1h, 1d, 1w, 1mo or 1y"
         )
-    return sum(float(amount) * _UNITS[unit] for amount, unit in re.findall(_PART, text))
+    seconds = sum(float(amount) * size for (amount, _), size in zip(parts, sizes, strict=True))
+    if max(sizes) >= MONTH and seconds % MONTH:
+        raise SettingsError(
+            f"{setting}: {text!r} is not a whole number of months (M is a month, and m a minute)"
+        )
+    return seconds
 
 
 def parse_zone(name: str) -> tzinfo:
@@ -58,7 +83,8 @@ class TimeGrid:
     """Numbered windows of one width, in a time zone or over frame numbers.
 
     Windows of up to an hour are all equally long. Longer ones follow the wall clock, so a day
-    starts at local midnight and may last 23 or 25 hours. Weeks start on Monday.
+    starts at local midnight and may last 23 or 25 hours. Weeks start on Monday. Whole months
+    follow the calendar, so `3mo` gives its quarters, and `width` is their mean length.
     """
 
     def __init__(self, window: str | float, zone: tzinfo = UTC) -> None:
@@ -70,22 +96,28 @@ class TimeGrid:
         # Whole microseconds, so that a point on a boundary falls on the same side everywhere.
         self._step = round(self.width * _MICRO)
         self._origin = _FIRST_MONDAY * _MICRO if not self.frames and self.width % WEEK == 0 else 0
-        self._even = self.zone is UTC or self.width <= HOUR
-        if self._even:
+        self.months = 0 if self.frames or self.width % MONTH else round(self.width / MONTH)
+        self.even = not self.months and (self.zone is UTC or self.width <= HOUR)
+        if self.even:
             reference = datetime(2025, 1, 1, tzinfo=UTC).timestamp()
             self._origin -= round(wall_clock(reference, self.zone) - reference) * _MICRO
         self.start = lru_cache(maxsize=4096)(self._start)
 
     def _start(self, index: int) -> float:
+        if self.months:
+            years, month = divmod(index * self.months, 12)
+            year = min(max(1970 + years, MINYEAR + 1), MAXYEAR)
+            start = datetime(year, month + 1, 1, tzinfo=self.zone).timestamp()
+            return start + (1970 + years - year) * 12 * MONTH  # past the years that Python has
         micros = self._origin + index * self._step
-        if self._even:
+        if self.even:
             return micros / _MICRO
         return (_EPOCH + timedelta(microseconds=micros)).replace(tzinfo=self.zone).timestamp()
 
     def index(self, time: float) -> int:
         """The number of the window that holds `time`."""
         index = (round(time * _MICRO) - self._origin) // self._step
-        if not self._even:
+        if not self.even:
             while self.start(index) > time:
                 index -= 1
             while self.start(index + 1) <= time:
@@ -95,16 +127,16 @@ class TimeGrid:
     def indices(self, times: Floats) -> Ints:
         """`index` for an array."""
         guesses: Ints = (np.rint(times * _MICRO).astype(np.int64) - self._origin) // self._step
-        if self._even:
+        if self.even:
             return guesses
-        reach = math.ceil(DAY / self.width)  # no zone is a day away from UTC
+        reach = math.ceil(DAY / self.width)  # no zone is a day from UTC, nor a month from its mean
         near = np.unique(np.unique(guesses)[:, None] + np.arange(-reach, reach + 1))
         starts = np.array([self.start(index) for index in near.tolist()])
         return near[np.searchsorted(starts, times, side="right") - 1]
 
     def exposure(self, index: int) -> float:
         """The window's length over the usual length."""
-        return 1.0 if self._even else (self.start(index + 1) - self.start(index)) / self.width
+        return 1.0 if self.even else (self.start(index + 1) - self.start(index)) / self.width
 
     def name(self, index: int) -> str:
         """The window's start, as it appears in ids."""

@@ -16,6 +16,7 @@ from rfsstream.errors import RfsstreamError
 from rfsstream.files.reading import read_batches
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.offline.evaluation import Totals
+from rfsstream.pipeline.offline.spacing import SeasonCheck
 from rfsstream.report import Report
 
 _encode_lines = msgspec.json.Encoder().encode_lines
@@ -34,12 +35,13 @@ def score_files(
         check_output(flag, path, files)
     pipeline, totals, report = Pipeline(rules), Totals(), None
     alarm_table = AlarmTable(rules.zone) if sys.stdout.isatty() and not as_json else None
-    shown = []
+    shown, season_check = [], SeasonCheck(rules)
     with ExitStack() as stack:
         alarms_file = alarms_path and stack.enter_context(alarms_path.open("wb"))
         tally, progress = stack.enter_context(reading("scoring"))
         for batch in read_batches(files, layout, tally, progress):
             rules.name_features(tally.features)
+            season_check.check(batch)
             outcome = pipeline.observe(batch, time.time())
             totals.add(outcome.scores, outcome.alarms)
             skip_refused(batch, tally)

@@ -13,6 +13,7 @@ from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import WINDOWS_PER_STEP, Pipeline
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time, validate
 from rfsstream.pipeline.events import Event
+from rfsstream.pipeline.offline.spacing import SeasonCheck
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.settings.schema import PipelineSettings
 
@@ -32,10 +33,12 @@ class History:
 
     def __post_init__(self) -> None:
         self._detector = _fitted(self.policy.detector)
+        self._season_check = SeasonCheck(self.rules)
 
     def add(self, batch: EventBatch[Any]) -> None:
         """Keep the events that a worker would learn from, and refuse those that it would refuse."""
         validate(batch)
+        self._season_check.check(batch)
         for row, refusal in enumerate(batch.refusals):
             if refusal is not None:
                 continue

@@ -16,6 +16,7 @@ from rfsstream.detectors.model_file import ModelFile
 from rfsstream.detectors.registry import build_detector, detector_class
 from rfsstream.errors import SettingsError
 from rfsstream.pipeline.settings.schema import KeyRule, KeySettings, PipelineSettings
+from rfsstream.pipeline.settings.seasons import parse_seasons
 from rfsstream.pipeline.timegrid import TimeGrid, parse_duration, parse_zone, wall_clock
 from rfsstream.stats.arrays import Floats
 
@@ -94,9 +95,9 @@ class Rules:
     def local_times(self, times: list[float | None]) -> tuple[Floats, Floats]:
         """Each time on the zone's wall clock, or NaN; and its window's length over the usual."""
         grid, exposures = self.grid, np.ones(len(times))
+        if grid and not grid.even:
+            exposures[:] = [_exposure(grid, time) for time in times]
         if self.zone is not UTC and not self.frames:
-            if grid:
-                exposures[:] = [1 if t is None else grid.exposure(grid.index(t)) for t in times]
             times = [None if time is None else wall_clock(time, self.zone) for time in times]
         return np.array(times, dtype=np.float64), exposures
 
@@ -129,7 +130,9 @@ class Rules:
         if expire_after and grid and not grid.frames and expire_after <= grid.width + self.grace:
             raise SettingsError("expire_after: it must be longer than a window and its grace")
         step = grid.width if grid else expect_every
-        context = Context(_alpha(given, step), _positive(given.season, "season"), step)
+        seasons = parse_seasons(given.season, step)
+        more: dict[str, Any] = {"longer_seasons": seasons[1:]} if seasons[1:] else {}
+        context = Context(_alpha(given, step), min(seasons, default=None), step, **more)
         recipe = Recipe(given.detector or DEFAULT_DETECTOR, given.settings, context)
         features: list[str] = []
         if given.model:
@@ -156,6 +159,10 @@ def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any
     if isinstance(lower.get("settings"), dict) and isinstance(upper.get("settings"), dict):
         merged["settings"] = lower["settings"] | upper["settings"]
     return merged
+
+
+def _exposure(grid: TimeGrid, time: float | None) -> float:
+    return 1.0 if time is None else grid.exposure(grid.index(time))
 
 
 def _positive(duration: str | float | None, setting: str) -> float | None:

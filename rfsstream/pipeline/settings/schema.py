@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-Duration = Annotated[str | float, Meta(description="Such as 30s, 15m, 1h, 1d or 1w")]
+Duration = Annotated[str | float, Meta(description="Such as 30s, 15m, 1h, 1d, 1w, 1mo or 1y")]
 WindowCount = Annotated[int, Meta(ge=1, le=1_000_000)]
 
 
@@ -21,7 +21,10 @@ class KeySettings(Struct, kw_only=True, forbid_unknown_fields=True, omit_default
     false_alarm_every: Annotated[
         Duration | None, Meta(description="Instead of alpha: one false alarm per key in this time")
     ] = None
-    season: Annotated[Duration | None, Meta(description="The rhythm's length, such as 1w")] = None
+    season: Annotated[
+        Duration | list[Duration] | None,
+        Meta(description="The rhythm's length, such as 1w, or several: 1d,1w"),
+    ] = None
     open_after: Annotated[
         WindowCount | None, Meta(description="Alarming windows in a row that open an incident")
     ] = None
