@@ -117,18 +117,20 @@ class RowLayout:
             raise StateError(_DAMAGED)
         return rows
 
-    def states(self, rows: Bytes) -> list[bytes]:
-        """The rows as states again.
+    def store(self, rows: Bytes, states: list[bytes]) -> list[int]:
+        """Write the rows back over the states, and return the places of any that overflowed.
 
         No input is known to overflow. If one does, its key starts afresh: stored as it is, the row
         would count as damaged, and one key's data would stop the whole worker.
         """
         joined, width = rows.tobytes(), rows.shape[1]
-        states = [joined[start : start + width] for start in range(0, len(joined), width)]
-        if not (finite := self._finite_words(rows)).all():
-            for row in np.flatnonzero(~finite.all(axis=1)).tolist():
-                states[row] = self._empty
-        return states
+        states[:] = [joined[start : start + width] for start in range(0, len(joined), width)]
+        if (finite := self._finite_words(rows)).all():
+            return []
+        overflowed: list[int] = np.flatnonzero(~finite.all(axis=1)).tolist()
+        for place in overflowed:
+            states[place] = self._empty
+        return overflowed
 
     def block(self, row: Bytes, name: str) -> NDArray[Any]:
         """A view of one block's values."""

@@ -24,6 +24,9 @@ from rfsstream.stats.arrays import Bools, Floats, Ints
 Kind = Literal["points", "counts", "density"]
 KINDS: tuple[Kind, ...] = ("points", "counts", "density")
 
+# The mean month, in seconds. A length of time that is a whole number of these is on the calendar.
+MONTH = 2_629_746.0
+
 # Values of `Findings.status`. A DEFERRED window was not looked at: it is to be offered again
 # once `Detector.train` has run on its key's state.
 WARMING_UP, SCORED, DEFERRED = range(3)
@@ -40,7 +43,8 @@ class Batch:
     Window `i` is `values[offsets[i]:offsets[i + 1]]`: a row for each point, or a single row of
     counts or of density values. Until a key has shown a point its dimension is unknown, and its
     empty windows come in batches of dimension 0. Values are finite and at most 1e100 in size;
-    counts are whole, and counts and densities are not negative.
+    counts are whole, and counts and densities are not negative. Only a detector that
+    `takes_missing_features` is given NaN: for a feature that is missing from a whole window.
     """
 
     kind: Kind
@@ -75,6 +79,7 @@ class Findings:
     checks: Floats  # windows × checks × CHECK_FIELDS
     rebaselined: Bools  # with this window, the key took a new level as its normal one
     notes: dict[int, str] = field(default_factory=dict)  # why a window is still warming up
+    overflowed: list[int] = field(default_factory=list)  # places in `states` that start afresh
 
     @classmethod
     def blank(cls, windows: int, checks: int) -> "Findings":
@@ -119,6 +124,7 @@ class Context:
     alpha: float = 0.01
     season: float | None = None
     window: float | None = None  # the usual step between a key's windows, where it is known
+    longer_seasons: tuple[float, ...] = ()  # than `season`, in rising order
 
 
 class DetectorSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -137,6 +143,8 @@ class Detector(ABC, Generic[SettingsT]):
     kinds: ClassVar[tuple[Kind, ...]]
     checks: ClassVar[tuple[CheckSpec, ...]]
     seasonal: ClassVar[bool] = False  # whether it uses `Context.season`
+    several_seasons: ClassVar[bool] = False  # and `Context.longer_seasons`
+    takes_missing_features: ClassVar[bool] = False
 
     def __init__(self, settings: SettingsT, context: Context) -> None:
         self.settings = settings

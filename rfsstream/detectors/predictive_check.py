@@ -128,7 +128,7 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
             findings.checks,
         )
         floats[:] = rows
-        states[:] = layout.states(stored)
+        findings.overflowed.extend(layout.store(stored, states))
         return findings
 
     def refusal(self, kind: Kind, dimension: int) -> str | None:

@@ -43,6 +43,8 @@ def build_detector(
             raise SettingsError(f"{name} has no setting {setting!r}; {suggest(setting, known)}")
     if context.season is not None and not cls.seasonal:
         raise SettingsError(f"season: the {name} detector has no seasonal baselines")
+    if context.longer_seasons and not cls.several_seasons:
+        raise SettingsError(f"season: the {name} detector takes only one")
     settings = _as_lists(settings, cls.settings_type)
     checked = _convert(settings, cls.settings_type, f"a setting of {name} is wrong")
     if model is None:

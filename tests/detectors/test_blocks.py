@@ -20,7 +20,9 @@ def stored(*blocks, **values):
     rows = layout.rows([b""])
     for name, value in values.items():
         layout.block(rows[0], name)[:] = value
-    return layout.states(rows)[0]
+    states = []
+    assert layout.store(rows, states) == ([0] if np.inf in values.values() else [])
+    return states[0]
 
 
 def opened(state, *blocks, migrations=()):

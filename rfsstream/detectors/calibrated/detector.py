@@ -36,7 +36,7 @@ class Calibrated(Detector[CalibratedSettings]):
     settings_type = CalibratedSettings
     kinds = ("points", "counts")
     checks = tuple(row.check.spec for row in CHECKS)
-    seasonal = True
+    seasonal = several_seasons = takes_missing_features = True
 
     def __init__(self, settings: CalibratedSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -79,7 +79,7 @@ class Calibrated(Detector[CalibratedSettings]):
                     _FINDINGS_ARRAYS(findings),
                     progress,
                 )
-            states[:] = layout.states(rows)
+            findings.overflowed.extend(layout.store(rows, states))
         warming = np.flatnonzero(findings.status == WARMING_UP)
         notes = map(warm_up_note, progress[warming].tolist())
         findings.notes.update(zip(warming.tolist(), notes, strict=True))

@@ -12,7 +12,14 @@ from rfsstream.detectors.calibrated.checks.interface import (
     Memory,
     Observation,
 )
-from rfsstream.detectors.calibrated.compiling import NO_FUNCTION, Records, inlined, kernel, record
+from rfsstream.detectors.calibrated.compiling import (
+    NO_FUNCTION,
+    Record,
+    Records,
+    inlined,
+    kernel,
+    record,
+)
 from rfsstream.stats.arrays import Floats
 
 TABLE_ROW = record(
@@ -24,6 +31,7 @@ TABLE_ROW = record(
     tail="i8",  # and its calibration's
     share="f8",
     enabled="?",
+    needs_all_features="?",
     cumulative="?",
     always_explained="?",
 )
@@ -47,12 +55,17 @@ def _memory(checks: Checks, index: int) -> Memory:
 
 
 @kernel
+def _can_take(row: Record, seen: Observation) -> bool:
+    return seen.window.complete or not row.needs_all_features
+
+
+@kernel
 def score_checks(checks: Checks, seen: Observation) -> None:
     for index in range(len(checks.table)):
         result = checks.results[index]
         result.neg_log_p = result.allowed_neg_log_p = math.nan
         result.bound, result.allowed_factor, result.presence = math.inf, 1.0, 1.0
-        if checks.table[index].score != NO_FUNCTION:
+        if checks.table[index].score != NO_FUNCTION and _can_take(checks.table[index], seen):
             _score(checks.table[index].score, (_memory(checks, index), seen))
         if math.isnan(result.allowed_neg_log_p):
             result.allowed_neg_log_p = result.neg_log_p
@@ -66,7 +79,7 @@ def explain_check(checks: Checks, index: int, seen: Observation, details: Floats
 @kernel
 def learn_checks(checks: Checks, seen: Observation) -> None:
     for index in range(len(checks.table)):
-        if checks.table[index].learn != NO_FUNCTION:
+        if checks.table[index].learn != NO_FUNCTION and _can_take(checks.table[index], seen):
             _learn(checks.table[index].learn, (_memory(checks, index), seen))
 
 

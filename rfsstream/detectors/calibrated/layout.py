@@ -43,6 +43,7 @@ class KeyLayout(RowLayout):
             row.learn, row.reset = LEARN.address_of(check.learn), RESET.address_of(check.reset)
             row.state, row.tail = self.spans[name][0], self.spans[f"{name}.tail"][0]
             row.share, row.enabled = CHECKS[index].share, name in enabled
+            row.needs_all_features = check.needs_all_features
             row.cumulative, row.always_explained = check.cumulative, check.always_explained
         return table
 

@@ -13,7 +13,7 @@ from rfsstream.detectors.calibrated.forecast import clock
 from rfsstream.detectors.calibrated.forecast.baseline import measure_window
 from rfsstream.detectors.calibrated.state import CURRENT, open_state
 from rfsstream.detectors.calibrated.workspace import WindowValues, Workspace
-from rfsstream.detectors.contract import EXPECTED, HIGH, LOW, OBSERVED, P_VALUE, SCORED
+from rfsstream.detectors.contract import EXPECTED, HIGH, LOW, MONTH, OBSERVED, P_VALUE, SCORED
 from rfsstream.stats.arrays import Bools, Floats, Ints
 from rfsstream.stats.tail_mixture import TailMixture
 
@@ -26,6 +26,14 @@ def _is_empty(values: Floats, is_counts: bool) -> bool:
     for series in range(values.shape[1]):
         total += values[0, series]
     return total == 0
+
+
+@kernel
+def _is_complete(values: Floats) -> bool:
+    total = 0.0
+    for j in range(values.shape[1] if len(values) else 0):
+        total += values[0, j]
+    return not math.isnan(total)
 
 
 @kernel
@@ -88,9 +96,9 @@ def observe_batch(
                 learning.restart(state)
             time = key.latest
         slot = clock.find_slot(options, key, time, shape.slots)
-        window = WindowValues(
-            values, exposures[at], empty, slot, clock.windows_per_season(options, key)
-        )
+        exposure = 1.0 if options.window >= MONTH else exposures[at]
+        period = clock.windows_per_season(options, key)
+        window = WindowValues(values, exposure, empty, _is_complete(values), slot, period)
         channels, residuals = state.channels[CURRENT], work.residuals[CURRENT]
         seen = Observation(
             options, key, shape, window, channels, residuals, work.factor, work.decorrelated

@@ -55,6 +55,7 @@ class WindowValues(NamedTuple):
     values: Floats  # a row for each point, or one row of counts
     exposure: float
     empty: bool
+    complete: bool  # no feature is missing
     slot: int  # its place in the season
     period: float  # the windows in a season
 

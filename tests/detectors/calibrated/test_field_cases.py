@@ -175,6 +175,18 @@ def test_alarms_name_the_feature_in_the_users_units(rng):
     assert details[[LOW, HIGH]] == pytest.approx([24, 58], abs=5)
 
 
+@pytest.mark.parametrize("missing", [0, 1])
+def test_a_missing_feature_leaves_the_other_watched(rng, missing):
+    windows = [w @ [[1, 0.8], [0, 0.6]] for w in poisson_patterns(rng, 201, rate=30)]
+    windows[-1][:, 1 - missing] += 2
+    for window in windows[:2] + windows[100:]:
+        window[:, missing] = np.nan
+    findings = run(windows)
+    assert (findings.p_value[100:-1] < 0.01).sum() <= 4
+    name, details = last_cause(findings)
+    assert (name, details[FEATURE]) == ("location", 1 - missing)
+
+
 def test_a_drift_is_explained(rng):
     windows = poisson_patterns(rng, 400, rate=50)
     for window in windows[370:]:

@@ -159,5 +159,6 @@ CHECK = Check(
     kinds=("points", "counts"),
     state_type=STATE,
     state_count=lambda shape: 1,
+    needs_all_features=False,
     always_explained=True,
 )

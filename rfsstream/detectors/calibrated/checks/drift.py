@@ -189,5 +189,6 @@ CHECK = Check(
     state_type=STATE,
     state_count=lambda shape: shape.channels,
     scratch_bytes=lambda shape, _: shape.channels * _UPDATE.itemsize,
+    needs_all_features=False,
     cumulative=True,
 )

@@ -94,6 +94,7 @@ class Check:
     state_count: Callable[[Shape], int] = _nothing
     version: int = 1
     scratch_bytes: Callable[[Shape, int], int] = _nothing  # given the most points in a window
+    needs_all_features: bool = True  # it sits out a window that lacks one
     cumulative: bool = False  # whether its evidence rests on earlier windows too
     always_explained: bool = False  # in every score, and not only in alarms
 
@@ -122,7 +123,7 @@ def _examples() -> tuple[Memory, Observation]:
     work, data = Workspace.of(Shape(1, 2, 0), 2), np.zeros(8, np.uint8)
     values = np.frombuffer(bytes(32)).reshape(2, 2)  # read-only, as a batch's are
     options, key, result = (np.zeros(1, dtype)[0] for dtype in (OPTIONS, KEY, RESULT))
-    window, channels = WindowValues(values, 1.0, False, 0, 1.0), np.zeros(2, CHANNEL)
+    window, channels = WindowValues(values, 1.0, False, True, 0, 1.0), np.zeros(2, CHANNEL)
     return Memory(data, data, result), Observation(
         options, key, work.shape, window, channels, work.residuals[0], *work[2:4]
     )

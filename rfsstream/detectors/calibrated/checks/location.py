@@ -63,4 +63,4 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     report(details, chosen, observed, expected, expected - reach, expected + reach)
 
 
-CHECK = Check(_SPEC, score, explain)
+CHECK = Check(_SPEC, score, explain, needs_all_features=False)

@@ -46,6 +46,9 @@ def measure_window(state: State, work: Workspace, window: WindowValues, which: i
             slot = state.slots[window.slot, FIRST_FEATURE + j]
             found[j].expected += season.seasonal_offset(state.shrinkage[j], slot)
     varying = features.factorise(own, found, state.covariances[which], work.factor)
+    if not window.complete:
+        features.measure_incomplete(values, own, found, work.factor)
+        return
     features.decorrelate(values, found, work.factor, varying, work.decorrelated, work.huber_weights)
     features.measure_means(values, own, found, work.decorrelated, work.huber_weights)
     if len(values) > 1 and scatter.measure_spread(channels, residuals, shape.features, len(values)):
@@ -60,7 +63,7 @@ def learn_window(state: State, work: Workspace, window: WindowValues, which: int
     for index in range(shape.series):
         if residuals[index].measured:
             counts.learn_count(channels[index], residuals[index], memory)
-    if not (shape.features and len(values)):
+    if not (shape.features and len(values) and window.complete):
         return
     share = 1.0
     if len(values) > 1:

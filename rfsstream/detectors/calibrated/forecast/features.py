@@ -123,6 +123,26 @@ def measure_means(
 
 
 @kernel
+def measure_incomplete(
+    points: Floats, channels: Records, residuals: Records, factor: Floats
+) -> None:
+    """With a feature missing, the others are measured each by itself."""
+    for j in range(len(factor)):
+        channel, residual = channels[j], residuals[j]
+        residual.sampling, variance = 1 / len(points), 0.0
+        for k in range(j + 1):
+            part = forecast_variance(channels[k], channels[k].within_variance, 1 / len(points), 1.0)
+            variance += factor[j, k] ** 2 * part
+            factor[j, k] = k == j
+        missing = math.isnan(points[0, j])
+        shift = 0.0 if missing else feature_mean(points, j) - residual.expected
+        residual.error = residual.shift = shift
+        residual.effect, residual.unit = abs(shift), 1.0
+        standardise(channel, residual, variance, residual.floor)
+        residual.scored &= not missing and (residual.varies or abs(residual.z) > 1)
+
+
+@kernel
 def shift_share(residuals: Records) -> float:
     """How much of the window's shift may be learned from."""
     share = 1.0

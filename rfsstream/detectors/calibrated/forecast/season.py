@@ -121,7 +121,8 @@ def learn_season(state: State, work: Workspace, window: WindowValues) -> None:
         if not in_run:
             _learn_dispersion(state.slots[:, index], window, residuals[index])
         _learn_count_slot(slots[index], residuals[index], level, memory, in_run)
-    if not (work.shape.features and len(window.values) and channels[FIRST_FEATURE].seen >= 1):
+    has_points = work.shape.features and len(window.values) and window.complete
+    if not (has_points and channels[FIRST_FEATURE].seen >= 1):
         return
     share = shift_share(residuals[FIRST_FEATURE:SPREAD])
     for j in range(work.shape.features):
