@@ -17,7 +17,7 @@ from rfsstream.pipeline.settings.rules import Rules, overlay
 from rfsstream.pipeline.settings.schema import Duration, KeyRule, PipelineSettings
 
 ENVIRONMENT_PREFIX = "RFSSTREAM_"
-_LISTS = ("time", "features", "topics")
+_LISTS = ("time", "features", "counts", "topics")
 _PATHS = ("model", "data_dir", "tls_ca", "tls_cert", "tls_key", "sasl_password_file")
 
 TopicName = Annotated[str, Meta(pattern=r"^[a-zA-Z0-9._-]{1,200}$")]
@@ -73,7 +73,10 @@ def load_config(flags: Mapping[str, Any], environ: Mapping[str, str] = os.enviro
         variables["set"] = variables["set"].split()
     merged = _read_file(Path(path)) if path else {}
     for layer in (variables, flags):
-        merged = overlay(merged, _normalise(layer))
+        given = _normalise(layer)
+        if "features" in given:
+            merged.pop("counts", None)  # which would otherwise take their place
+        merged = overlay(merged, given)
     return parse_config(merged)
 
 
@@ -125,9 +128,13 @@ def _read_file(path: Path) -> dict[str, Any]:
 def _normalise(layer: Mapping[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in layer.items() if value not in (None, [], ())}
     given.pop("config", None)
-    for name in _LISTS:
-        if isinstance(given.get(name), str):
-            given[name] = [part.strip() for part in given[name].split(",")]
+    for name in given.keys() & {*_LISTS, "key", "season"}:
+        # A flag that is repeated adds to itself.
+        text = given[name] if isinstance(given[name], str) else ",".join(given[name])
+        parts = [part.strip() for part in text.split(",") if part.strip()]
+        if not parts:
+            raise SettingsError(f"{name}: it is empty; give it a value, or leave it out")
+        given[name] = parts if name in _LISTS else text
     if "set" in given:
         given["settings"] = dict(map(_parse_assignment, given.pop("set")))
     return given

@@ -15,7 +15,7 @@ from rfsstream.detectors.contract import KINDS
 from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.decoding.events import parse_time
+from rfsstream.pipeline.decoding.times import parse_time
 from rfsstream.pipeline.events import DEFAULT_KEY, Event, Label
 from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.scoring.arrays import score_arrays

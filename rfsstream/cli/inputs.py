@@ -20,14 +20,7 @@ from rfsstream.pipeline.precompiling import announce_compiling
 
 
 def layout_from(config: Config, table: TableOptions) -> Layout:
-    return Layout(
-        time=tuple(config.time),
-        features=() if table.counts else tuple(config.features),
-        key=config.key,
-        window=None if config.window is None else str(config.window),
-        timezone=config.timezone,
-        **asdict(table),
-    )
+    return Layout.of(config, **asdict(table))
 
 
 @contextmanager

@@ -28,7 +28,10 @@ class WorkerOptions:
     ] = None
     partitions: Annotated[int | None, flag("N", "For new topics. Default: 8.")] = None
     replication: Annotated[int | None, flag("N", "For new topics. Default: the cluster's.")] = None
-    topics: Annotated[str | None, flag("A,B", "More topics of events.")] = None
+    topics: Annotated[list[str] | None, flag("A,B", "More topics of events.")] = None
+    key_from: Annotated[
+        str | None, flag("record|value", "With value, --key is used and the Kafka key is not.")
+    ] = None
     grace: Annotated[str | None, flag("1m", "How long a window waits for stragglers.")] = None
     expire_after: Annotated[str | None, flag("30d", "Forget keys idle for this long.")] = None
     schema_registry: Annotated[str | None, flag("URL", "For Avro and JSON Schema values.")] = None

@@ -35,7 +35,9 @@ class DetectorOptions:
     ] = None
     model: Annotated[str | None, flag("FILE", "A model written by 'rfsstream fit'.")] = None
     set: Annotated[list[str] | None, flag("NAME=VALUE", "A setting of the detector.")] = None
-    season: Annotated[str | None, flag("1w", "Learn a baseline that repeats this often.")] = None
+    season: Annotated[
+        list[str] | None, flag("1w", "Learn a baseline that repeats this often. Or several: 1d,1w.")
+    ] = None
     open_after: Annotated[
         int | None, flag("N", "Alarming windows in a row that open an incident. Default: 1.")
     ] = None
@@ -49,11 +51,20 @@ class DetectorOptions:
 
 @dataclass(frozen=True)
 class PointOptions:
-    time: Annotated[str | None, flag("COL[,COL]", "The column or field with the time.")] = None
-    features: Annotated[str | None, flag("A,B", "The columns or fields of a point.")] = None
-    key: Annotated[str | None, flag("COL", "The column or field with the key.")] = None
+    time: Annotated[list[str] | None, flag("COL[,COL]", "The column or field with the time.")] = (
+        None
+    )
+    features: Annotated[list[str] | None, flag("A,B", "The columns or fields of a point.")] = None
+    counts: Annotated[
+        list[str] | None, flag("A[,B]", "Columns or fields of counts, summed by key and window.")
+    ] = None
+    key: Annotated[list[str] | None, flag("COL[,COL]", "The columns or fields of the key.")] = None
+    points_field: Annotated[
+        str | None, flag("FIELD", "The field with an array of points, in records with several.")
+    ] = None
     window: Annotated[
-        str | None, flag("1d", "A window's length; a bare number if times are frame numbers.")
+        str | None,
+        flag("1d", "A window's length, such as 1h or 1mo; a bare number if times are frames."),
     ] = None
     timezone: Annotated[
         str | None, flag("ZONE", "For windows, seasons and bare times. Default: UTC.")
@@ -64,9 +75,6 @@ class PointOptions:
 class TableOptions:
     """Each is a field of `rfsstream.files.layout.Layout`."""
 
-    counts: Annotated[
-        str | None, flag("A[,B...]", "Columns of counts, in a table with one window a row.")
-    ] = None
     label: Annotated[
         str | None, flag("COL", "Column that marks rows as normal or anomalous (or 0 and 1).")
     ] = None

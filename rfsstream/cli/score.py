@@ -22,7 +22,9 @@ def score(
     detector: DetectorOptions,
     points: PointOptions,
     table: TableOptions,
-    alarms: Annotated[Path | None, flag("FILE", "Write the alarm messages here.")] = None,
+    alarms: Annotated[
+        Path | None, flag("FILE", "Write the alarms here: CSV for a .csv name, or else JSON Lines.")
+    ] = None,
     report: Annotated[Path | None, flag("FILE.html", "Write a page of charts here.")] = None,
     json: Annotated[bool, typer.Option("--json", help="Print scores even on a terminal.")] = False,
 ) -> None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -11,9 +11,9 @@ import polars as pl
 from rfsstream.errors import SettingsError, suggest
 from rfsstream.files.layout import Layout
 from rfsstream.files.tally import Tally
+from rfsstream.pipeline.decoding.fields import MISSING
 from rfsstream.stats.arrays import Bools, Ints
 
-MISSING = ["", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "nil", "\\n"]
 _DATUM = re.compile(r"[-+−(]?[.,]?\d[\d\s.,:/'’+\-TZEe]*\)?")
 
 FIRST_COLUMN = "<first>"
@@ -83,7 +83,11 @@ def find_columns(
 ) -> dict[str, int]:
     """The position of each column that the layout names."""
     header = [title.strip() for title in header]
-    found = {column: _find_column(name, column, header, width) for column in layout.columns}
+    # A key of one column may have a comma in its name.
+    columns = layout.columns
+    if len(layout.keys) > 1 and layout.key and layout.key in header:
+        columns = [*replace(layout, key=None).columns, layout.key]
+    found = {column: _find_column(name, column, header, width) for column in columns}
     if not layout.time:
         found[FIRST_COLUMN] = 0  # with no time to give it away, a row of totals shows only here
     titles = dict(enumerate(header))

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from rfsstream.errors import InputError
 from rfsstream.files import limits
 from rfsstream.files.cells import Cells, find_columns, loosely
 from rfsstream.files.layout import Layout
 from rfsstream.files.records import JsonRecord, flatten, parse
 from rfsstream.files.tally import Tally
+from rfsstream.pipeline.decoding.points import spread
 
 _CHUNK_RECORDS = 20_000
 _AXES = (("longitude", "lon", "x"), ("latitude", "lat", "y"), ("elevation", "z"))
@@ -21,7 +23,7 @@ _AXES = (("longitude", "lon", "x"), ("latitude", "lat", "y"), ("elevation", "z")
 def read_json_rows(
     name: str, batches: Iterable[list[JsonRecord]], layout: Layout, tally: Tally
 ) -> Iterator[Cells]:
-    rows = _objects(name, chain.from_iterable(batches), tally)
+    rows = _objects(name, chain.from_iterable(batches), layout, tally)
     chunk = list(islice(rows, _CHUNK_RECORDS))
     if not any(fields for _, fields in chunk):
         return
@@ -51,13 +53,21 @@ def read_json_rows(
 
 
 def _objects(
-    name: str, records: Iterable[JsonRecord], tally: Tally
+    name: str, records: Iterable[JsonRecord], layout: Layout, tally: Tally
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     for number, data in records:
         value = parse(data)
         if not isinstance(value, dict):
             tally.rows += 1
             tally.skip("not_json", f"{name}:{number}", "the record is not a JSON object")
+        elif layout.points_field:
+            try:
+                points = spread(value, layout.points_field, list(layout.values))
+            except InputError as error:
+                tally.rows += 1
+                tally.skip(error.reason, f"{name}:{number}", str(error))
+            else:
+                yield from ((number, flatten(point)) for point in points)
         elif value.get("type") == "Feature":
             yield number, _feature_fields(value) | flatten(value)
         else:

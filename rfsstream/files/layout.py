@@ -4,11 +4,12 @@ import codecs
 import re
 from dataclasses import dataclass
 from datetime import tzinfo
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rfsstream.errors import SettingsError, suggest
 from rfsstream.pipeline.limits import MAX_DIMENSIONS
-from rfsstream.pipeline.timegrid import is_bare_number, parse_zone
+from rfsstream.pipeline.settings.schema import PipelineSettings
+from rfsstream.pipeline.timegrid import TimeGrid, is_bare_number, parse_zone
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = (".", ",")
@@ -37,7 +38,7 @@ class Layout:
     time: tuple[str, ...] = ()
     features: tuple[str, ...] = ()
     counts: tuple[str, ...] = ()
-    key: str | None = None
+    key: str | None = None  # or several, with commas
     label: str | None = None
     window: str | None = None
     timezone: str = "UTC"
@@ -49,6 +50,7 @@ class Layout:
     encoding: str | None = None
     header_row: int | None = None
     sheet: str | None = None
+    points_field: str | None = None
 
     def __post_init__(self) -> None:
         # Flags arrive as they were typed: "a,b" for a list of columns, "tab" for a tab.
@@ -63,11 +65,29 @@ class Layout:
             object.__setattr__(self, name, _SPELT_OUT.get(mark, mark))
         self._check()
 
+    @classmethod
+    def of(cls, settings: PipelineSettings, **spelling: Any) -> "Layout":
+        """The columns that the settings name, in a table that is written as `spelling` says."""
+        return cls(
+            time=tuple(settings.time),
+            features=() if settings.counts else tuple(settings.features),
+            counts=tuple(settings.counts),
+            key=settings.key
+            if isinstance(settings.key, str)
+            else ",".join(settings.key_fields) or None,
+            window=None if settings.window is None else str(settings.window),
+            timezone=settings.timezone,
+            points_field=settings.points_field,
+            **spelling,
+        )
+
     def _check(self) -> None:
         if self.features and self.counts:
-            raise SettingsError("give --features (a point a row) or --counts (a window a row)")
+            raise SettingsError("give --features (a point a row) or --counts (counts to sum)")
         if len(self.values) > MAX_DIMENSIONS:
             raise SettingsError(f"give at most {MAX_DIMENSIONS} features or series of counts")
+        if not all(name.strip() for name in (*self.time, *self.values)):
+            raise SettingsError("a column's name is empty")
         for condition in self.where:
             Condition.parse(condition)
         _check_choice("--date-order", self.date_order, DATE_ORDERS)
@@ -91,6 +111,15 @@ class Layout:
         return self.features or self.counts
 
     @property
+    def counts_rows(self) -> bool:
+        """Whether a table's rows are just to be counted."""
+        return not self.values and bool(self.time and self.window)
+
+    @property
+    def keys(self) -> list[str]:
+        return [name.strip() for name in (self.key or "").split(",") if name.strip()]
+
+    @property
     def conditions(self) -> list[Condition]:
         return [Condition.parse(text) for text in self.where]
 
@@ -98,13 +127,17 @@ class Layout:
     def columns(self) -> list[str]:
         """Every column that has to be read, once."""
         tested = [condition.column for condition in self.conditions]
-        named = [*self.time, *self.values, self.key, self.label, *tested]
+        named = [*self.time, *self.values, *self.keys, self.label, *tested]
         return list(dict.fromkeys(name for name in named if name))
 
     @property
     def frames(self) -> bool:
         """Whether times are frame numbers."""
         return self.window is not None and is_bare_number(self.window)
+
+    @property
+    def grid(self) -> TimeGrid | None:
+        return TimeGrid(self.window, self.zone) if self.window else None
 
     @property
     def zone(self) -> tzinfo:

@@ -39,12 +39,14 @@ def point_records(
     """Points in time order, in fields named as the columns are, so that one config file serves
     both ends. A time from several columns goes in the field `time`."""
     time_field = layout.time[0] if len(layout.time) == 1 else "time"
-    rows = read_points(sources, layout, tally)
+    rows = read_points(sources, layout, tally, layout.grid if layout.features else None)
     points = iter(rows)
+    # A column of positions has become several features.
+    names = layout.values if len(layout.values) == len(tally.features) else tally.features
     for done in range(0, len(rows), _POINTS_PER_BATCH):
         records = []
         for key, time, values, label in islice(points, _POINTS_PER_BATCH):
-            fields: dict[str, object] = dict(zip(layout.features, values, strict=True))
+            fields: dict[str, object] = dict(zip(names, values, strict=True))
             fields[time_field] = time if layout.frames else rfc3339(time)
             records.append((key, encode(fields | {"label": label} if label else fields)))
         yield records

@@ -5,6 +5,7 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from rfsstream.errors import InputError, SettingsError, needs_extra
+from rfsstream.files.foreign import check_text
 from rfsstream.files.layout import Layout
 from rfsstream.files.records import (
     JsonRecord,
@@ -17,6 +18,7 @@ from rfsstream.files.rows import Rows
 from rfsstream.files.sources import Source, Sources
 from rfsstream.files.tally import Tally
 from rfsstream.files.text import read_blocks
+from rfsstream.files.windows import count_events, points_to_send, window_events
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.timegrid import TimeGrid
@@ -31,7 +33,7 @@ _BATCH_EVENTS = 4096
 _BATCH_BYTES = 8 << 20
 _TABLE_FLAGS = (
     "for a point a row, give --time COL --features A,B --window 1d; "
-    "for a window a row, give --counts A[,B]"
+    "for rows of counts, give --counts A[,B]; to count the rows, give --time COL --window 1d"
 )
 
 
@@ -43,20 +45,30 @@ def read_batches(
     Events that a file spells out come in its order. Those made from tables come last, in time
     order. `progress` is told what share of the work is done.
     """
-    grid = TimeGrid(layout.window, layout.zone) if layout.window else None
     reading = _SourcePass(sources, layout, tally, progress, needs_window=True)
     found = False
     for batch in reading.batches():
         found = True
         yield batch
     if rows := reading.rows():
-        made = rows.window_events(grid) if layout.features and grid else rows.count_events()
-        for events, done in _batches(made):
+        for batch, done in table_batches(rows, layout, tally):
             reading.report((1 + done) / 2)
-            yield EventBatch.of(events)
+            yield batch
     elif not found:
-        raise _nothing_usable(sources, layout, tally)
+        raise nothing_usable(sources, layout, tally)
     reading.report(1.0)
+
+
+def table_batches(
+    rows: Rows, layout: Layout, tally: Tally
+) -> Iterator[tuple[EventBatch[Event], float]]:
+    """The events that a table's rows make, with the share of the work that is done."""
+    grid = layout.grid
+    if grid and not layout.counts:
+        made = window_events(rows, grid, tally)
+    else:
+        made = count_events(rows, grid, tally)
+    return ((EventBatch.of(events), done) for events, done in _batches(made))
 
 
 def read_events(
@@ -67,18 +79,20 @@ def read_events(
 
 
 def read_points(
-    sources: Sequence[str], layout: Layout, tally: Tally, progress: OnProgress | None = None
+    sources: Sequence[str], layout: Layout, tally: Tally, grid: TimeGrid | None = None
 ) -> Rows:
-    """The single points in the files. Iterating over them gives them in time order."""
-    if not layout.features:
-        raise SettingsError("single points need --time COL and --features A,B")
-    reading = _SourcePass(sources, layout, tally, progress, needs_window=False)
+    """The single points in the files. Iterating over them gives them in time order.
+
+    Those that lack a feature are left out, unless their window of `grid` has no others.
+    """
+    if not layout.time:
+        raise SettingsError("single points need --time COL, and --features A,B or --counts A[,B]")
+    reading = _SourcePass(sources, layout, tally, None, needs_window=False)
     if next(reading.batches(), None):
         raise SettingsError("the input holds whole events, and not a point a record")
     if not (rows := reading.rows()):
-        raise _nothing_usable(sources, layout, tally)
-    reading.report(1.0)
-    return rows
+        raise nothing_usable(sources, layout, tally)
+    return points_to_send(rows, grid)
 
 
 class _SourcePass:
@@ -110,15 +124,23 @@ class _SourcePass:
             if not is_json:
                 head = next(blocks)
                 if head.strip():
+                    check_text(source.name, head)
                     self._add_table(source, blocks=chain([head], blocks))
                 continue
-            batches = read_records(source.name, blocks)
+            batches = read_records(source.name, blocks, self._layout.points_field)
             first = next(batches, [])
             batches = chain([first], batches)
-            if self._layout.values and not holds_events(first):
+            if self._holds_rows(first):
                 self._add_table(source, records=batches)
             else:
                 yield from self._decode(source.name, batches)
+
+    def _holds_rows(self, first: list[JsonRecord]) -> bool:
+        layout = self._layout
+        if layout.points_field:
+            return bool(layout.time and (layout.window or not self._needs_window))
+        is_counted = layout.counts_rows or not self._needs_window
+        return bool(layout.values or is_counted) and not holds_events(first)
 
     def _decode(self, name: str, batches: Iterable[list[JsonRecord]]) -> Iterator[EventBatch[Any]]:
         if self._layout.where:
@@ -158,7 +180,7 @@ class _SourcePass:
 
     def _check_flags(self, name: str) -> None:
         layout = self._layout
-        if not layout.values:
+        if not layout.values and not layout.counts_rows and self._needs_window:
             raise SettingsError(
                 f"{name} does not hold JSON events. If it is a table: {_TABLE_FLAGS}"
             )
@@ -183,7 +205,7 @@ def _batches(made: Iterable[tuple[Event, float]]) -> Iterator[tuple[list[Event],
         yield events, 1.0
 
 
-def _nothing_usable(sources: Sequence[str], layout: Layout, tally: Tally) -> InputError:
+def nothing_usable(sources: Sequence[str], layout: Layout, tally: Tally) -> InputError:
     name = sources[0] if len(sources) == 1 and sources[0] != "-" else "the input"
     if not tally.rows:
         return InputError(f"{name} is empty: it has no rows of data", "bad_file")

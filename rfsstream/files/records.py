@@ -17,7 +17,8 @@ from rfsstream.files.tally import Tally
 from rfsstream.files.text import split_lines
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.decoding.bulk import decode_batch
-from rfsstream.pipeline.decoding.events import decode_json
+from rfsstream.pipeline.decoding.events import decode_json, decode_key
+from rfsstream.pipeline.decoding.fields import PointFields, lookup
 
 _WRAPPER_FIELDS = ("features", "events", "data", "records", "rows", "items", "results")
 _OPENS_JSON = re.compile(r'^\x1e?[ \t]*(\{\s*["}]|\{\s*$|\[\s*[{\[\]]|\[\s*$)', re.MULTILINE)
@@ -45,7 +46,9 @@ def sniff_json(blocks: Iterator[str]) -> tuple[bool, Iterator[str]]:
     return False, chain([head], blocks)
 
 
-def read_records(name: str, blocks: Iterator[str]) -> Iterator[list[JsonRecord]]:
+def read_records(
+    name: str, blocks: Iterator[str], points_field: str | None = None
+) -> Iterator[list[JsonRecord]]:
     """The records of a text that `sniff_json` accepted, as many at a time as have arrived."""
     head = next(blocks)
     opening = _OPENS_JSON.search(head)
@@ -53,14 +56,16 @@ def read_records(name: str, blocks: Iterator[str]) -> Iterator[list[JsonRecord]]
     start = opening.start(1)
     first = head[start:].partition("\n")[0].rstrip()
     row = first.removesuffix(",")
-    if _is_row(row) and (value := parse(row.encode())) is not None and _wrapped(value) is None:
+    value = parse(row.encode()) if _is_row(row) else None
+    if value is not None and _wrapped(value, points_field) is None:
         return _lines(chain([head], blocks))
     # A whole record at the margin makes it JSON Lines, even after a first line that is broken.
     head += next(blocks, "")
     second = head[start + len(first) :].lstrip(" \t").lstrip("\n").partition("\n")[0]
     if _is_row(second) and not first.endswith(("[", "},")):
         return _lines(chain([head], blocks))
-    return _document(name, chain(["\n" * head.count("\n", 0, start), head[start:]], blocks))
+    text = chain(["\n" * head.count("\n", 0, start), head[start:]], blocks)
+    return _document(name, text, points_field)
 
 
 def parse(data: bytes) -> Any:
@@ -86,12 +91,14 @@ def decode_events(
 ) -> EventBatch[JsonRecord]:
     """The records that are events. The others are counted as skipped."""
     tally.rows += len(records)
-    batch = decode_batch([record.data for record in records], records, layout.zone, layout.frames)
+    values = [record.data for record in records]
+    fields = PointFields(layout.features, layout.points_field)
+    batch = decode_batch(values, records, layout.zone, layout.frames, fields=fields)
     for record, error in batch.refused():
         tally.skip(error.reason, f"{name}:{record.number}", str(error))
-    batch = batch.accepted()
+    batch, key_fields = batch.accepted(), layout.keys
     for row, (number, data) in enumerate(batch.origins):
-        if (key := _key(data, layout.key)) is not None:
+        if key_fields not in ([], ["key"]) and (key := decode_key(data, key_fields)):
             batch.keys[row] = key
         batch.ids[row] = batch.ids[row] or f"{name}:{number}"
     return batch
@@ -108,13 +115,6 @@ def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
     return fields
 
 
-def _key(data: bytes, field: str | None) -> str | None:
-    if field in (None, "key") or not isinstance(value := parse(data), dict):
-        return None
-    key = flatten({name: item for name, item in value.items() if name not in KINDS})
-    return None if (found := key.get(field or "")) is None else str(found)
-
-
 def _is_row(line: str) -> bool:
     return line.startswith("{") and line.rstrip().endswith("}")
 
@@ -123,11 +123,13 @@ def _is_event(value: Any) -> bool:
     return isinstance(value, dict) and any(isinstance(value.get(f), list) for f in KINDS)
 
 
-def _wrapped(value: Any) -> list[Any] | None:
+def _wrapped(value: Any, points_field: str | None) -> list[Any] | None:
     """The records in an array, or in an object that exists to hold one, as GeoJSON's does."""
     if isinstance(value, list):
         return value
     if not isinstance(value, dict) or _is_event(value):
+        return None
+    if points_field and lookup(value, points_field) is not None:
         return None
     for name, items in value.items():
         is_wrapper = name in _WRAPPER_FIELDS or len(value) == 1
@@ -150,7 +152,9 @@ def _lines(blocks: Iterable[str]) -> Iterator[list[JsonRecord]]:
             yield records
 
 
-def _document(name: str, blocks: Iterable[str]) -> Iterator[list[JsonRecord]]:
+def _document(
+    name: str, blocks: Iterable[str], points_field: str | None
+) -> Iterator[list[JsonRecord]]:
     pieces, size = [], 0
     for block in blocks:
         pieces.append(block)
@@ -160,7 +164,7 @@ def _document(name: str, blocks: Iterable[str]) -> Iterator[list[JsonRecord]]:
                 name, f"over {limits.MAX_DOCUMENT_BYTES >> 20} MiB of JSON; write it as JSON Lines"
             )
     batch: list[JsonRecord] = []
-    for number, value in enumerate(_values(name, "".join(pieces)), 1):
+    for number, value in enumerate(_values(name, "".join(pieces), points_field), 1):
         batch.append(JsonRecord(number, json.dumps(value).encode()))
         if len(batch) == 10_000:
             yield batch
@@ -169,7 +173,7 @@ def _document(name: str, blocks: Iterable[str]) -> Iterator[list[JsonRecord]]:
         yield batch
 
 
-def _values(name: str, text: str) -> Iterator[Any]:
+def _values(name: str, text: str, points_field: str | None) -> Iterator[Any]:
     """Each record in turn. An outer array is stepped into, and so never held as objects."""
     decode = json.JSONDecoder().raw_decode
     position, in_array = 0, False
@@ -183,6 +187,6 @@ def _values(name: str, text: str) -> Iterator[Any]:
             raise too_large(name, "the JSON is nested too deep") from error
         except ValueError as error:
             raise unreadable(name, f"this is not valid JSON: {error}") from error
-        yield from (None if in_array else _wrapped(value)) or [value]
+        yield from (None if in_array else _wrapped(value, points_field)) or [value]
     if in_array:
         raise unreadable(name, "the JSON array is not closed; the file may have been cut short")

@@ -1,17 +1,15 @@
-"""A table's usable rows as arrays, and the events that they make."""
+"""A table's rows as arrays."""
 
-import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rfsstream.pipeline.events import Event, Label
-from rfsstream.pipeline.timegrid import TimeGrid
-from rfsstream.pipeline.windows.events import empty_windows, window_event
-from rfsstream.stats.arrays import Floats, Ints
+from rfsstream.pipeline.events import Label
+from rfsstream.stats.arrays import Bools, Floats, Ints
 
 # In rising order of precedence: one anomalous point makes its window anomalous.
 LABELS: tuple[Label | None, ...] = (None, "normal", "anomalous")
@@ -24,7 +22,7 @@ class Rows:
     key_names: list[str]
     key_codes: NDArray[np.uint32]
     times: Floats  # seconds since 1970, or frame numbers; NaN in a table without times
-    values: Floats  # rows × features
+    values: Floats  # rows × features; NaN where a row has no value
     labels: NDArray[np.uint8]
     file_names: list[str]
     file_codes: NDArray[np.uint32]
@@ -35,55 +33,50 @@ class Rows:
 
     def __iter__(self) -> Iterator[tuple[str, float, list[float], Label | None]]:
         """The key, time, values and label of each row, in time order."""
-        return map(self._row, self._time_order())
-
-    def _time_order(self) -> Iterator[int]:
-        return map(int, np.argsort(self.times, kind="stable"))
+        return map(self._row, map(int, np.argsort(self.times, kind="stable")))
 
     def _row(self, row: int) -> tuple[str, float, list[float], Label | None]:
         key, label = self.key_names[self.key_codes[row]], LABELS[self.labels[row]]
         return key, float(self.times[row]), self.values[row].tolist(), label
 
-    def count_events(self) -> Iterator[tuple[Event, float]]:
-        """An event for each row, in time order, with the share of the work that is done."""
-        for done, row in enumerate(self._time_order(), 1):
-            key, time, counts, label = self._row(row)
-            place = f"{self.file_names[self.file_codes[row]]}:{self.lines[row]}"
-            event = Event.of(key, place, None if np.isnan(time) else time, "counts", counts, label)
-            yield event, done / len(self)
+    @property
+    def complete(self) -> Bools:
+        """Which rows have all their values."""
+        complete: Bools = ~np.isnan(self.values.sum(axis=1))
+        return complete
 
-    def window_events(self, grid: TimeGrid) -> Iterator[tuple[Event, float]]:
-        """Each key's windows from its first to the table's last, by time and then by key."""
-        windows = grid.indices(self.times)
-        order = _sort(self.key_codes, windows)
-        windows, codes = windows[order], self.key_codes[order]
+    def place(self, row: int) -> str:
+        return f"{self.file_names[self.file_codes[row]]}:{self.lines[row]}"
+
+    def keep(self, rows: Bools) -> "Rows":
+        if rows.all():
+            return self
+        arrays = ("key_codes", "times", "values", "labels", "file_codes", "lines")
+        return replace(self, **{name: getattr(self, name)[rows] for name in arrays})
+
+
+class Groups:
+    """Rows grouped by key and window, in that order. Group `g` is `rows_of(g)`."""
+
+    def __init__(self, rows: Rows, windows: Ints) -> None:
+        self.order = _sort(rows.key_codes, windows)
+        windows, codes = windows[self.order], rows.key_codes[self.order]
         changes = (windows[1:] != windows[:-1]) | (codes[1:] != codes[:-1])
-        # Group g, one key's points in one window, is order[bounds[g]:bounds[g + 1]].
-        bounds = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(order)]])
-        windows, codes = windows[bounds[:-1]], codes[bounds[:-1]]
-        labels = np.maximum.reduceat(self.labels[order], bounds[:-1])
-        stop = int(windows.max()) + 1
+        self._bounds = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(codes)]])
+        starts = self._bounds[:-1]
+        self.windows, self.codes, self.sizes = windows[starts], codes[starts], np.diff(self._bounds)
+        self.labels = self.reduce(np.maximum, rows.labels)
 
-        def schedule(first: int, end: int) -> Iterator[tuple[int, str, int | None]]:
-            key = self.key_names[codes[first]]
-            for group in range(first, end):
-                index = int(windows[group])
-                yield index, key, group
-                following = int(windows[group + 1]) if group + 1 < end else stop
-                yield from ((empty, key, None) for empty in empty_windows(index, following))
+    def rows_of(self, group: int) -> Ints:
+        return self.order[self._bounds[group] : self._bounds[group + 1]]
 
-        key_bounds = [0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist(), len(codes)]
-        done = 0
-        for index, key, group in heapq.merge(*(schedule(*run) for run in pairwise(key_bounds))):
-            if group is not None:
-                points = self.values[order[bounds[group] : bounds[group + 1]]]
-                done += len(points)
-                event = window_event(grid, key, index, points, LABELS[labels[group]])
-            elif grid.exposure(index) > 0:
-                event = window_event(grid, key, index)
-            else:
-                continue  # the clocks jumped over this window
-            yield event, done / len(self)
+    def reduce(self, operation: np.ufunc, column: NDArray[Any]) -> NDArray[Any]:
+        return operation.reduceat(column[self.order], self._bounds[:-1])
+
+    def by_key(self) -> Iterator[tuple[int, int]]:
+        """Each key's first group, and the one after its last."""
+        changes = np.flatnonzero(self.codes[1:] != self.codes[:-1]) + 1
+        return pairwise([0, *changes.tolist(), len(self.codes)])
 
 
 def _sort(codes: NDArray[np.uint32], windows: Ints) -> Ints:

@@ -18,6 +18,7 @@ from typing import Any, Literal
 
 from rfsstream.errors import InputError
 from rfsstream.files import limits
+from rfsstream.files.foreign import check_bytes, check_members
 
 BLOCK_BYTES = 4 << 20
 
@@ -25,14 +26,6 @@ _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
-}
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected workbook; save it as plain .xlsx or CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it, or pipe it in with zstdcat",
-    b"7z\xbc\xaf": "a 7z archive; unpack it",
-    b"%PDF": "a PDF, not a table",
-    b"\x89PNG": "an image, not a table",
-    b"SQLite format": "a database; export a table as CSV",
 }
 _NOT_DATA = re.compile(
     r"(^|/)(__MACOSX/|\.|(readme|licen[cs]e|copying)[^/]*$)|/$|\.(md|pdf|html?|png|jpe?g|docx?)$",
@@ -47,7 +40,7 @@ class Source:
     """One unpacked file. Only a text's stream may be unable to seek."""
 
     name: str
-    format: Literal["text", "parquet", "xlsx"]
+    format: Literal["text", "parquet", "workbook"]
     stream: io.BufferedIOBase
 
 
@@ -126,16 +119,15 @@ class Sources:
             raise too_large(name, f"archives are nested over {limits.MAX_ARCHIVE_DEPTH} deep")
         stream = io.BufferedReader(raw, 1 << 16)
         start = stream.peek(512)
-        for magic, problem in _UNSUPPORTED.items():
-            if start.startswith(magic):
-                raise unreadable(name, f"this is {problem}")
-        if start[257:263] in (b"ustar\0", b"ustar "):
-            raise unreadable(name, "this is a tar archive; unpack it")
+        check_bytes(name, start)
         if opener := next((f for magic, f in _COMPRESSED.items() if start.startswith(magic)), None):
             yield from self._unpack(name, self._inflating(name, opener(stream)), depth + 1)
         elif start.startswith(b"PAR1\x15"):
             with _seekable(stream) as file:
                 yield Source(name, "parquet", file)
+        elif start.startswith(b"\xd0\xcf\x11\xe0"):  # .xls, whose sheets cannot be too large
+            with _seekable(stream) as file:
+                yield Source(name, "workbook", file)
         elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with _seekable(stream) as file:
                 yield from self._unzip(name, file, depth)
@@ -153,8 +145,9 @@ class Sources:
             with _reading(name):
                 _check_sheets(name, archive)
             file.seek(0)
-            yield Source(name, "xlsx", file)
+            yield Source(name, "workbook", file)
             return
+        check_members(name, archive.namelist())
         members = [member for member in members if not _NOT_DATA.search(member.filename)]
         if not members:
             raise unreadable(name, "the archive holds no data file")

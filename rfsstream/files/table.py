@@ -1,8 +1,7 @@
 """From cells to rows of numbers. A row that cannot be used is counted, with the reason."""
 
-import operator
-import unicodedata
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,16 @@ from numpy.typing import NDArray
 
 from rfsstream.errors import SettingsError
 from rfsstream.files import limits
-from rfsstream.files.cells import FIRST_COLUMN, MISSING, Cells, as_text, is_true
-from rfsstream.files.layout import Condition, Layout
-from rfsstream.files.numbers import NumberReader, as_floats
+from rfsstream.files.cells import FIRST_COLUMN, Cells, as_text, is_true
+from rfsstream.files.conditions import COMPARE, TimeTest, threshold
+from rfsstream.files.layout import Layout
+from rfsstream.files.numbers import NumberReader
+from rfsstream.files.positions import Positions
 from rfsstream.files.rows import LABELS, Rows
 from rfsstream.files.sources import too_large
 from rfsstream.files.tally import PLACES_SHOWN, Tally
 from rfsstream.files.times import TimeReader
+from rfsstream.pipeline.decoding.fields import MISSING, join_key
 from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES, MAX_MAGNITUDE
 from rfsstream.stats.arrays import Bools
@@ -27,14 +29,6 @@ _ANOMALOUS = ("anomalous", "1", "1.0", "true", "yes", "anomaly", "abnormal", "ou
 _LABEL_CODES = dict.fromkeys(_NORMAL, LABELS.index("normal"))
 _LABEL_CODES |= dict.fromkeys(_ANOMALOUS, LABELS.index("anomalous"))
 _TOTAL = r"(?i)^((grand |sub-?)?totals?|sum|summe|gesamt):?$"
-_COMPARE = {
-    "=": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-}
 
 
 class TableBuilder:
@@ -48,7 +42,7 @@ class TableBuilder:
 
     def add_file(self, name: str, chunks: Iterable[Cells]) -> None:
         self._files.append(name)
-        file = _File(name, self._layout, self._tally)
+        file: _File | None = None
         waiting: list[Cells] = []  # rows further down may settle how these are to be read
         for cells in chunks:
             if not len(cells.lines):
@@ -56,10 +50,14 @@ class TableBuilder:
             self._tally.rows += len(cells.lines)
             if self._tally.rows > limits.MAX_ROWS:
                 raise too_large(name, f"there are over {limits.MAX_ROWS:,} rows; take fewer files")
+            file = file or _File(name, self._layout, self._tally, cells)
+            cells = file.positions.split(cells)
             file.weigh(cells)
             waiting.append(cells)
             while waiting and not file.in_doubt:
                 self._add(file, waiting.pop(0))
+        if file is None:
+            return
         file.settle()
         while waiting:
             self._add(file, waiting.pop(0))
@@ -69,27 +67,38 @@ class TableBuilder:
             return None
         # One field at a time, so that only one is ever held twice.
         fields = {name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)}
-        return Rows(key_names=list(self._keys), file_names=self._files, **fields)
+        rows = Rows(key_names=list(self._keys), file_names=self._files, **fields)
+        return rows if rows.complete.any() else None
 
     def _add(self, file: "_File", cells: Cells) -> None:
         cells = file.filter(cells)
         if not len(cells.lines):
             return
-        usable, fields = file.convert(cells)
+        codes, too_long = self._key_codes(cells)
+        usable, fields = file.convert(cells, too_long)
+        if (earlier := self._parts.get("values")) and earlier[0].shape[1] != len(file.values):
+            raise SettingsError(f"{self._files[-1]}: a feature is a position in only some files")
         fields |= {"lines": cells.lines.astype(np.uint32), "labels": self._labels(cells)}
         fields["file_codes"] = np.full(len(usable), len(self._files) - 1, np.uint32)
-        fields["key_codes"] = self._key_codes(cells)
+        fields["key_codes"] = codes
         for name, array in fields.items():
             self._parts.setdefault(name, []).append(array[usable])
 
-    def _key_codes(self, cells: Cells) -> NDArray[np.uint32]:
-        if self._layout.key is None:
-            return np.full(len(cells.lines), self._keys.setdefault(DEFAULT_KEY, 0), np.uint32)
-        text = as_text(cells.columns[self._layout.key])
-        distinct = text.unique()
-        names = (unicodedata.normalize("NFC", key) or DEFAULT_KEY for key in distinct)
-        codes = [self._keys.setdefault(name, len(self._keys)) for name in names]
-        return text.replace_strict(distinct, codes, return_dtype=pl.UInt32).to_numpy()
+    def _key_codes(self, cells: Cells) -> tuple[NDArray[np.uint32], Bools]:
+        """Each row's key by number, and whether it is too long."""
+        names = [self._layout.key] if self._layout.key in cells.columns else self._layout.keys
+        if not names:
+            codes = np.full(len(cells.lines), self._keys.setdefault(DEFAULT_KEY, 0), np.uint32)
+            return codes, np.zeros(len(codes), np.bool_)
+        parts = pl.DataFrame({str(i): as_text(cells.columns[n or ""]) for i, n in enumerate(names)})
+        distinct = parts.unique()
+        keys = list(map(join_key, distinct.rows()))
+        numbered = distinct.with_columns(
+            code=pl.Series([self._keys.setdefault(key, len(self._keys)) for key in keys]),
+            long=pl.Series([len(key.encode()) > MAX_KEY_BYTES for key in keys]),
+        )
+        found = parts.join(numbered, on=parts.columns, how="left", maintain_order="left")
+        return found["code"].to_numpy().astype(np.uint32), is_true(found["long"])
 
     def _labels(self, cells: Cells) -> NDArray[np.uint8]:
         if self._layout.label is None:
@@ -103,10 +112,18 @@ class TableBuilder:
 class _File:
     """One file's way of writing dates and numbers."""
 
-    def __init__(self, name: str, layout: Layout, tally: Tally) -> None:
-        self._name, self._layout, self._tally = name, layout, tally
+    def __init__(self, name: str, layout: Layout, tally: Tally, first: Cells) -> None:
+        self.positions = Positions(name, layout.features, first, tally)
+        layout = replace(layout, features=self.positions.features)
+        self._name, self._layout, self._tally, self.values = name, layout, tally, layout.values
         self._time = TimeReader(name, layout, tally)
-        compared = [test.column for test in layout.conditions if _threshold(test) is not None]
+        tests = {test: TimeTest(name, test, layout, tally) for test in layout.conditions}
+        self._time_tests = {test: each for test, each in tests.items() if each.applies(first)}
+        compared = [
+            test.column
+            for test in layout.conditions
+            if threshold(test) is not None and test not in self._time_tests
+        ]
         self._numbers = {name: NumberReader(layout.decimal) for name in [*layout.values, *compared]}
         if layout.frames and len(layout.time) == 1:
             self._numbers[layout.time[0]] = self._time.frames
@@ -114,12 +131,16 @@ class _File:
 
     @property
     def in_doubt(self) -> bool:
-        return any(reader.in_doubt for reader in [self._time, *self._numbers.values()])
+        compared = [test.reader for test in self._time_tests.values()]
+        readers = [self._time, self._time.weeks, *compared, *self._numbers.values()]
+        return any(reader.in_doubt for reader in readers)
 
     def weigh(self, cells: Cells) -> None:
         self._decimal_hint = cells.decimal_hint
-        if self._layout.time and self._time.answer is None:
-            self._time.weigh(cells, self._time.column(cells))
+        if self._layout.time:
+            self._time.weigh_times(cells)
+        for test in self._time_tests.values():
+            test.weigh(cells)
         for name, reader in self._numbers.items():
             reader.weigh(cells, cells.columns[name])
 
@@ -145,17 +166,22 @@ class _File:
 
     def filter(self, cells: Cells) -> Cells:
         for test in self._layout.conditions:
-            column, compare = cells.columns[test.column], _COMPARE[test.operator]
-            if (threshold := _threshold(test)) is None:
+            column, compare = cells.columns[test.column], COMPARE[test.operator]
+            if test in self._time_tests:
+                passed = self._time_tests[test].passes(cells)
+            elif (number := threshold(test)) is None:
                 passed = is_true(compare(as_text(column), test.value))
             else:
-                passed = compare(self._numbers[test.column].numbers(column), threshold)
+                passed = compare(self._numbers[test.column].numbers(column), number)
             self._tally.filtered += int((~passed).sum())
             cells = cells.keep(passed)
         return cells
 
-    def convert(self, cells: Cells) -> tuple[Bools, dict[str, NDArray[Any]]]:
-        """Which rows are usable, and the times and values of all."""
+    def convert(self, cells: Cells, long_keys: Bools) -> tuple[Bools, dict[str, NDArray[Any]]]:
+        """Which rows to keep, and the times and values of all.
+
+        A row that only lacks usable values counts as skipped, but stays to show that rows came.
+        """
         usable = np.ones(len(cells.lines), np.bool_)
 
         def refuse(rows: Bools, reason: str, problem: str, column: pl.Series | None = None) -> None:
@@ -178,7 +204,10 @@ class _File:
             column = as_text(cells.columns[FIRST_COLUMN])
             refuse(is_true(column.str.contains(_TOTAL)), "total_row", "a row of totals", column)
         names = self._layout.values
-        values = np.column_stack([self._numbers[n].numbers(cells.columns[n]) for n in names])
+        refuse(long_keys, "bad_key", f"the key has over {MAX_KEY_BYTES} bytes")
+        placed, values = usable.copy(), np.empty((len(usable), len(names)))
+        for place, name in enumerate(names):
+            values[:, place] = self._numbers[name].numbers(cells.columns[name])
         bad = ~(np.abs(values) <= MAX_MAGNITUDE)
         faulty = {i: as_text(cells.columns[names[i]]) for i in np.flatnonzero(bad.any(axis=0))}
         missing = {i: is_true(text.str.to_lowercase().is_in(MISSING)) for i, text in faulty.items()}
@@ -189,12 +218,5 @@ class _File:
             refuse(
                 bad[:, i], "bad_value", f"{self._tally.features[i]} is not a usable number", text
             )
-        if self._layout.key:
-            too_long = as_text(cells.columns[self._layout.key]).str.len_bytes() > MAX_KEY_BYTES
-            refuse(is_true(too_long), "bad_key", f"the key has over {MAX_KEY_BYTES} bytes")
-        return usable, {"times": times, "values": values}
-
-
-def _threshold(test: Condition) -> float | None:
-    number = float(as_floats(pl.Series([test.value]))[0])
-    return number if np.isfinite(number) else None
+        values[bad] = np.nan
+        return placed, {"times": times, "values": values}

@@ -1,5 +1,6 @@
 """Reading the time of each row, from one column or several."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -20,11 +21,12 @@ from rfsstream.files.dates import (
 from rfsstream.files.layout import DATE_ORDERS, Layout
 from rfsstream.files.numbers import NumberReader, as_floats
 from rfsstream.files.tally import Tally
+from rfsstream.pipeline.decoding.dates import EPOCH_UNITS_FROM, TIME_PARTS, cdc_week
 from rfsstream.pipeline.limits import EARLIEST_TIME, LATEST_TIME
 from rfsstream.pipeline.timegrid import parse_duration
 from rfsstream.stats.arrays import Floats
 
-_UNITS = ("year", "month", "week", "day", "hour", "minute", "second")
+_WEEK = r"^(\d{4})-?[Ww](\d\d?)$"
 _EXCEL_EPOCH = 25_569  # a spreadsheet's number for 1 January 1970
 _LARGEST_FRAME = 9e12  # the grid counts in millionths, in 64 bits
 
@@ -39,14 +41,26 @@ class TimeReader(Convention):
         self._name, self._layout, self._tally = name, layout, tally
         self._unit = layout.time_format
         self.frames = NumberReader(layout.decimal)
+        # The CDC and ISO 8601 differ in the years that have a week 53.
+        self.weeks = Convention(("iso", "cdc"), self._read_weeks, _WEEK, unneeded and "iso")
+
+    def weigh_times(self, cells: Cells) -> None:
+        if self.answer is None or self.weeks.answer is None:
+            column = self.column(cells)
+            self.weigh(cells, column)
+            self.weeks.weigh(cells, column)
+
+    def _read_weeks(self, text: pl.Series, numbering: str) -> Floats:
+        dates = _cdc_weeks_as_dates(text) if numbering == "cdc" else text
+        return parse_times(dates, "ymd", self._layout.zone, guessing=False)
 
     def column(self, cells: Cells) -> pl.Series:
         """The time columns as one."""
         names = list(self._layout.time)
         if len(names) == 1:
             return cells.columns[names[0]]
-        if all(loosely(name) in _UNITS for name in names):
-            names.sort(key=lambda name: _UNITS.index(loosely(name)))
+        if all(loosely(name) in TIME_PARTS for name in names):
+            names.sort(key=lambda name: TIME_PARTS.index(loosely(name)))
         parts = [as_text(cells.columns[name]).str.replace(r"^(\d+)\.0$", "${1}") for name in names]
         if self._layout.time_format:
             return pl.select(pl.concat_str(parts, separator=" ")).to_series()
@@ -60,6 +74,9 @@ class TimeReader(Convention):
             seconds = from_timestamps(column, zone) / SECOND
         elif "%" in (self._unit or ""):
             seconds = self._by_pattern(as_text(column)) / SECOND
+        elif self.weeks.answer == "cdc":
+            self._tally.note(f"{self._name}: weeks were read as the CDC numbers them")
+            seconds = self._by_content(_cdc_weeks_as_dates(as_text(column)))
         else:
             seconds = self._by_content(as_text(column))
         return np.where((seconds > EARLIEST_TIME) & (seconds < LATEST_TIME), seconds, np.nan)
@@ -136,9 +153,20 @@ class TimeReader(Convention):
         return numbers if self._unit == "seconds" else _from_epoch(numbers)
 
 
+def _cdc_weeks_as_dates(text: pl.Series) -> pl.Series:
+    mondays = {}
+    for cell in text.filter(text.str.contains(_WEEK)).unique():
+        year, week = map(int, re.findall(r"\d+", cell))
+        try:
+            mondays[cell] = cdc_week(year, week).isoformat()
+        except (ValueError, OverflowError):
+            mondays[cell] = "no such week"
+    return text.replace(mondays)
+
+
 def _from_epoch(numbers: Floats) -> Floats:
     """Seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
-    thousands = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), side="right")
+    thousands = np.searchsorted(EPOCH_UNITS_FROM, np.abs(numbers), side="right")
     seconds: Floats = numbers / 1000.0**thousands
     return seconds
 

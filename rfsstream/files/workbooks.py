@@ -31,7 +31,10 @@ def read_workbook(source: Source, layout: Layout, tally: Tally) -> Iterator[Cell
         sheet = _choose_sheet(source.name, workbook, layout, tally)
         table = _load_sheet(workbook, sheet)
     except fastexcel.FastExcelError as error:
-        raise unreadable(source.name, f"this workbook is damaged: {error}") from error
+        raise unreadable(
+            source.name,
+            f"this workbook is damaged, or has a password; save it as plain .xlsx or CSV ({error})",
+        ) from error
     if not (sample := _sample(table, _SAMPLE_ROWS + (layout.header_row or 0))):
         return
     header, header_line = find_header(sample, layout)

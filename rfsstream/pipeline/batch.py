@@ -1,7 +1,7 @@
 """The batch of columns in which events travel from decoding to their scores."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,6 +15,7 @@ OriginT = TypeVar("OriginT")
 
 # An event's arrival status: how it stands to its key's past. Only fresh ones are learned from.
 FRESH, LATE, DUPLICATE = range(3)
+PARTIAL = -1  # known from the start: it is only part of its window
 
 
 def as_refusal(error: InputError) -> InputError:
@@ -43,6 +44,7 @@ class EventBatch(Generic[OriginT]):
     offsets: Ints
     arrivals: list[int]  # arrival statuses
     refusals: list[InputError | None]
+    missing: dict[int, tuple[int, ...]] = field(default_factory=dict)  # `Event.missing`, by row
 
     @staticmethod
     def of(events: Sequence[Event]) -> "EventBatch[Event]":
@@ -58,8 +60,9 @@ class EventBatch(Generic[OriginT]):
             labels=[event.label for event in events],
             values=np.frombuffer(b"".join(values)),
             offsets=np.array([0, *map(len, values)], dtype=np.int64).cumsum() // 8,
-            arrivals=[FRESH] * len(events),
+            arrivals=[PARTIAL if event.partial else FRESH for event in events],
             refusals=[None] * len(events),
+            missing={row: event.missing for row, event in enumerate(events) if event.missing},
         )
 
     def __len__(self) -> int:
@@ -87,7 +90,17 @@ class EventBatch(Generic[OriginT]):
             offsets=offsets,
             arrivals=[self.arrivals[row] for row in rows],
             refusals=[self.refusals[row] for row in rows],
+            missing={new: self.missing[row] for new, row in enumerate(rows) if row in self.missing}
+            if self.missing
+            else {},
         )
+
+    def mark_incomplete(self, row: int, event: Event) -> None:
+        """Note what this row's event lacks, if anything."""
+        if event.partial:
+            self.arrivals[row] = PARTIAL
+        if event.missing:
+            self.missing[row] = event.missing
 
     def accepted(self) -> "EventBatch[OriginT]":
         """The rows that have not been refused."""
@@ -110,6 +123,8 @@ class EventBatch(Generic[OriginT]):
             self.dimensions[row],
             self.values_of(row).tobytes(),
             self.labels[row],
+            self.arrivals[row] == PARTIAL,
+            self.missing.get(row, ()),
         )
 
     def events(self) -> list[Event]:

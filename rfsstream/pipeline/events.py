@@ -25,6 +25,8 @@ class Event(msgspec.Struct, array_like=True, gc=False):
     dimension: int  # 0 for a pattern with no points
     values: bytes  # float64, row after row: bytes join into a batch faster than arrays do
     label: Label | None = None
+    partial: bool = False  # the input covers only part of the window
+    missing: tuple[int, ...] = ()  # the features that no point has; their values mean nothing
 
     @classmethod
     def of(

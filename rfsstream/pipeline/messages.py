@@ -1,7 +1,7 @@
 """The messages on the topics. The published JSON Schemas are generated from these types."""
 
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -28,7 +28,7 @@ class EventMessage(Struct, omit_defaults=True, gc=False):
     ] = None
     id: str | int | None = None
     time: Annotated[
-        str | float | None, Meta(description="RFC 3339, or epoch seconds or milliseconds")
+        str | float | None, Meta(description="RFC 3339, or seconds since 1970, or smaller units")
     ] = None
     points: Annotated[
         list[list[float] | float] | None,
@@ -37,6 +37,11 @@ class EventMessage(Struct, omit_defaults=True, gc=False):
     counts: list[float] | None = None
     density: Annotated[list[float] | None, Meta(description="Values on an even grid")] = None
     label: Annotated[Label | None, Meta(description="Used only for metrics and evaluation")] = None
+    # Of any type, since producers may have a field of their own by this name.
+    partial: Annotated[Any, Meta(description="If true, it is only part of its window")] = False
+    missing_features: Annotated[
+        list[int] | None, Meta(description="Places in the points, from 0, that hold no real value")
+    ] = None
 
 
 class Check(Struct, omit_defaults=True, gc=False):
@@ -62,13 +67,21 @@ class Score(Struct, omit_defaults=True, gc=False):
     status: Status
     n: Annotated[int, Meta(description="Points in the pattern, or the sum of the counts")]
     statistic: float | None
-    p_value: Annotated[float | None, Meta(description="Null while warming up")]
+    p_value: Annotated[float | None, Meta(description="Null while warming up, and if partial")]
     alarm: Annotated[bool, Meta(description="Whether p_value is below alpha")]
     checks: dict[str, Check]
     late: Annotated[bool, Meta(description="Older than its key's latest: not learned")] = False
     duplicate: Annotated[bool, Meta(description="Repeats the id just seen: not learned")] = False
     label: Label | None = None
     message: Annotated[str | None, Meta(description="What a key needs to leave warm-up")] = None
+    partial: Annotated[
+        bool, Meta(description="The input covers only part of the window: not scored or learned")
+    ] = False
+
+    def to_dict(self) -> dict[str, Any]:
+        """The message's fields, as its JSON has them."""
+        fields: dict[str, Any] = msgspec.json.decode(encode(self))
+        return fields
 
 
 class Alarm(Score, kw_only=True, omit_defaults=True, gc=False):

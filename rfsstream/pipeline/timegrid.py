@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
+from rfsstream.detectors.contract import MONTH
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats, Ints
 
 HOUR, DAY, WEEK = 3600, 86_400, 604_800
-MONTH = 2_629_746  # the mean in the Gregorian calendar
 _SPELLINGS = {
     0.001: "ms",
     1: "s sec secs second seconds",

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rfsstream.errors import InputError, SettingsError
 from rfsstream.files import delimited, text
 from rfsstream.files.layout import Layout
-from rfsstream.pipeline.decoding.events import parse_time
+from rfsstream.pipeline.decoding.times import parse_time
 from tests.support.tables import events_in, points_in
 
 DAY = datetime(2026, 1, 17, tzinfo=UTC).timestamp()

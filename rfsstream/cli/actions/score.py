@@ -2,7 +2,7 @@
 
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import msgspec
@@ -13,6 +13,7 @@ from rfsstream.cli.options import TableOptions
 from rfsstream.cli.terminal import plain
 from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError
+from rfsstream.files.alarm_file import AlarmFile
 from rfsstream.files.reading import read_batches
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.offline.evaluation import Totals
@@ -37,7 +38,7 @@ def score_files(
     alarm_table = AlarmTable(rules.zone) if sys.stdout.isatty() and not as_json else None
     shown, season_check = [], SeasonCheck(rules)
     with ExitStack() as stack:
-        alarms_file = alarms_path and stack.enter_context(alarms_path.open("wb"))
+        alarms_file = alarms_path and stack.enter_context(closing(AlarmFile(alarms_path)))
         tally, progress = stack.enter_context(reading("scoring"))
         for batch in read_batches(files, layout, tally, progress):
             rules.name_features(tally.features)
@@ -53,8 +54,7 @@ def score_files(
             else:
                 shown += outcome.alarms  # printed once the progress bar is gone
             if alarms_file:
-                alarms_file.write(_encode_lines(outcome.alarms))
-                alarms_file.flush()  # the input may be a pipe that never ends
+                alarms_file.write(outcome.alarms)
             if report_path:
                 title = ", ".join(Path(file).name for file in files)
                 report = report or Report(

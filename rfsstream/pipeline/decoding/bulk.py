@@ -17,8 +17,10 @@ from numpy.typing import NDArray
 
 from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import FRESH, EventBatch, OriginT, as_refusal
-from rfsstream.pipeline.decoding.events import check_nesting, decode_event, parse_time
-from rfsstream.pipeline.events import DEFAULT_KEY, Label
+from rfsstream.pipeline.decoding.events import NO_FIELDS, check_nesting, decode_event
+from rfsstream.pipeline.decoding.fields import PointFields, clean_key
+from rfsstream.pipeline.decoding.times import parse_time
+from rfsstream.pipeline.events import Label
 from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
 from rfsstream.stats.arrays import Ints
 from rfsstream.stats.compiling import compiled
@@ -37,6 +39,8 @@ class _Envelope(msgspec.Struct, gc=False):
     label: Label | None = None
     counts: None = None
     density: None = None
+    partial: None = None
+    missing_features: None = None
 
 
 _decode_envelope = msgspec.json.Decoder(_Envelope).decode
@@ -50,18 +54,20 @@ def decode_batch(
     zone: tzinfo,
     frames: bool,
     read_json: Callable[[OriginT], bytes | None] | None = None,
+    fields: PointFields = NO_FIELDS,
 ) -> EventBatch[OriginT]:
     """A row for each value, holding what `decode_event` gives or raises for it.
 
     Where values may be in another encoding, `read_json` gives the JSON for an origin. It is asked
     only about values that are not ordinary, and may refuse them too.
     """
-    batch = _decode_ordinary(values, origins, zone, frames)
+    is_usual = fields.points_field in (None, "points")
+    batch = _decode_ordinary(values if is_usual else [None] * len(values), origins, zone, frames)
     irregular = {}
     for row in [row for row, dimension in enumerate(batch.dimensions) if dimension == _IRREGULAR]:
         try:
             event = decode_event(
-                read_json(origins[row]) if read_json else values[row], zone, frames
+                read_json(origins[row]) if read_json else values[row], zone, frames, fields
             )
         except InputError as error:
             batch.refusals[row], batch.dimensions[row], irregular[row] = as_refusal(error), 0, b""
@@ -69,6 +75,7 @@ def decode_batch(
         batch.keys[row], batch.ids[row], batch.times[row] = event.key, event.id, event.time
         batch.kinds[row], batch.dimensions[row] = event.kind, event.dimension
         batch.labels[row], irregular[row] = event.label, event.values
+        batch.mark_incomplete(row, event)
     if irregular:
         _replace_values(batch, irregular)
     return batch
@@ -95,7 +102,7 @@ def _decode_ordinary(
                 dimensions[row] = _IRREGULAR
     return EventBatch(
         origins=origins,
-        keys=[DEFAULT_KEY if each.key is None else str(each.key) for each in envelopes],
+        keys=[clean_key(each.key) for each in envelopes],
         ids=["" if each.id is None else str(each.id) for each in envelopes],
         times=times,
         kinds=["points"] * len(values),

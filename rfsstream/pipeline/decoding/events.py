@@ -1,7 +1,8 @@
 """One event to and from JSON. Whatever is wrong raises an `InputError` with a reason code."""
 
 import re
-from datetime import UTC, datetime, tzinfo
+from collections.abc import Sequence
+from datetime import UTC, tzinfo
 from functools import lru_cache
 from itertools import chain
 from struct import Struct
@@ -12,20 +13,29 @@ import msgspec
 import numpy as np
 
 from rfsstream.errors import InputError
-from rfsstream.pipeline.events import DEFAULT_KEY, Event
+from rfsstream.pipeline.decoding.fields import (
+    PointFields,
+    clean_key,
+    key_in,
+    lookup,
+    missing_field,
+    number,
+)
+from rfsstream.pipeline.decoding.times import parse_time
+from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
 from rfsstream.pipeline.messages import EventMessage, encode
 from rfsstream.pipeline.timegrid import rfc3339
 
 T = TypeVar("T")
 
-# As seconds this is in the year 5138, and as milliseconds in 1973.
-_MILLISECONDS_FROM = 1e11
 _STRINGS = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _NOT_FINITE = re.compile(rb"[\[,:]\s{0,8}-?(?:NaN|Infinity)")
 _TOO_DEEP = f"the JSON is nested more than {MAX_NESTING} deep; flatten it"
 _EVENTS = msgspec.json.Decoder(EventMessage)
+OBJECTS = msgspec.json.Decoder(dict[str, Any])
+NO_FIELDS = PointFields()
 
 
 def decode_json(data: bytes | None, decoder: msgspec.json.Decoder[T]) -> T:
@@ -60,25 +70,6 @@ def check_nesting(data: bytes) -> None:
         raise InputError(_TOO_DEEP, "too_deep")
 
 
-def parse_time(value: str | float | datetime, zone: tzinfo = UTC, frames: bool = False) -> float:
-    """Seconds since 1970, or the frame number. A time without an offset is taken in `zone`."""
-    try:
-        if isinstance(value, str):
-            if value[-1:] == "Z":  # the usual case, kept quick
-                return datetime.fromisoformat(value).timestamp()
-            is_number = value.replace(".", "", 1).isdigit()
-            value = float(value) if is_number else datetime.fromisoformat(value.upper())
-        if isinstance(value, datetime):
-            return (value if value.tzinfo else value.replace(tzinfo=zone)).timestamp()
-        return value / 1000 if abs(value) >= _MILLISECONDS_FROM and not frames else float(value)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(
-            f"the time {str(value)[:60]!r} cannot be read; use RFC 3339, as in "
-            "2026-01-05T10:00:00Z, or epoch seconds or milliseconds",
-            "bad_time",
-        ) from error
-
-
 @lru_cache(maxsize=4096)
 def _packer(size: int) -> Any:
     return Struct(f"{size}d").pack
@@ -98,21 +89,69 @@ def _pack_points(points: Any) -> tuple[int, bytes]:
     raise InputError("give every point the same number of features, at least one", "ragged_points")
 
 
-def decode_event(data: bytes | None, zone: tzinfo = UTC, frames: bool = False) -> Event:
+def decode_event(
+    data: bytes | None, zone: tzinfo = UTC, frames: bool = False, fields: PointFields = NO_FIELDS
+) -> Event:
     """Decode one event. If it gives no id, that is empty, for the caller to fill in."""
-    message = decode_json(data, _EVENTS)
+    message = _decode_message(data, fields)
     points, counts, density = message.points, message.counts, message.density
     if (points is None) + (counts is None) + (density is None) != 2:
         raise InputError("give exactly one of 'points', 'counts' and 'density'")
-    key = DEFAULT_KEY if message.key is None else str(message.key)
+    key = clean_key(message.key)
     identity = "" if message.id is None else str(message.id)
     time = None if message.time is None else parse_time(message.time, zone, frames)
     if points is not None:
         dimension, values = _pack_points(points)
-        return Event(key, identity, time, "points", dimension, values, message.label)
-    if counts is not None:
-        return Event.of(key, identity, time, "counts", counts, message.label)
-    return Event.of(key, identity, time, "density", density or [], message.label)
+        event = Event(key, identity, time, "points", dimension, values, message.label)
+    elif counts is not None:
+        event = Event.of(key, identity, time, "counts", counts, message.label)
+    else:
+        event = Event.of(key, identity, time, "density", density or [], message.label)
+    event.partial = message.partial is True
+    if missing := message.missing_features:
+        if points is None or not all(0 <= feature < event.dimension for feature in missing):
+            raise InputError("missing_features must be places in the points, counted from 0")
+        event.missing = tuple(sorted(set(missing)))
+    return event
+
+
+def decode_key(data: bytes | None, paths: Sequence[str]) -> str | None:
+    """The key in these fields of an event that has been decoded, if it has any of them."""
+    return key_in(decode_json(data, OBJECTS), paths)
+
+
+def unpack_points(points: list[Any], features: Sequence[str]) -> tuple[list[Any], list[int]]:
+    """Objects as lists of their features; and the features that all lack, which are zero."""
+    if not features:
+        raise InputError("the points are objects: name their fields with the setting features")
+    if not all(isinstance(point, dict) for point in points):
+        raise InputError("give all the points as objects, or all as lists", "ragged_points")
+    rows = np.array([[number(lookup(point, f), f) for f in features] for point in points])
+    lacking = np.isnan(rows)
+    missing = lacking.all(axis=0)
+    faulty = missing if missing.all() else lacking.any(axis=0) & ~missing
+    if faulty.any():
+        raise missing_field(features[int(faulty.argmax())])
+    return np.nan_to_num(rows).tolist(), np.flatnonzero(missing).tolist()
+
+
+def _decode_message(data: bytes | None, fields: PointFields) -> EventMessage:
+    if fields.points_field is None:
+        try:
+            return decode_json(data, _EVENTS)
+        except InputError as error:
+            if "got `object` - at `$.points[" not in str(error):
+                raise
+    record = decode_json(data, OBJECTS)
+    points = lookup(record, fields.points_field or "points")
+    if points is None:
+        return decode_json(data, _EVENTS)
+    if isinstance(points, list) and any(isinstance(point, dict) for point in points):
+        points, record["missing_features"] = unpack_points(points, fields.features)
+    try:
+        return msgspec.convert(record | {"points": points}, EventMessage)
+    except msgspec.ValidationError as error:
+        raise InputError(f"a field is wrong: {str(error)[:300]}") from error
 
 
 def encode_event(event: Event, frames: bool = False) -> bytes:
@@ -120,4 +159,6 @@ def encode_event(event: Event, frames: bool = False) -> bytes:
     time = event.time if frames or event.time is None else rfc3339(event.time)
     rows = event.array.tolist()
     values = {event.kind: rows if event.kind == "points" else rows[0]}
-    return encode(EventMessage(event.key, event.id, time, label=event.label, **values))
+    message = EventMessage(event.key, event.id, time, label=event.label, **values)
+    message.partial, message.missing_features = event.partial, list(event.missing) or None
+    return encode(message)

@@ -9,7 +9,7 @@ from rfsstream.detectors.fitted import FittedDetector, Window
 from rfsstream.detectors.model_file import decode_model, encode_model
 from rfsstream.detectors.registry import DETECTORS, detector_class
 from rfsstream.errors import FitError, InputError, SettingsError
-from rfsstream.pipeline.batch import EventBatch, as_refusal
+from rfsstream.pipeline.batch import PARTIAL, EventBatch, as_refusal
 from rfsstream.pipeline.core import WINDOWS_PER_STEP, Pipeline
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time, validate
 from rfsstream.pipeline.events import Event
@@ -40,7 +40,7 @@ class History:
         validate(batch)
         self._season_check.check(batch)
         for row, refusal in enumerate(batch.refusals):
-            if refusal is not None:
+            if refusal is not None or batch.arrivals[row] == PARTIAL or row in batch.missing:
                 continue
             try:
                 self._check(event := batch.event(row))

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from rfsstream.detectors.contract import MONTH
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.settings.seasons import check_season
-from rfsstream.pipeline.timegrid import MONTH
 
 _KEYS_FOLLOWED = 1000
 _STEPS_NEEDED = 3

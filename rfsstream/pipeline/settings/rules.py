@@ -77,7 +77,8 @@ class Rules:
             for rule in settings.keys
         ]
         self.policies = [self.default, *(policy for _, policy in self._by_glob)]
-        self.name_features(settings.features)
+        self.name_features(settings.counts or settings.features)
+        self.key_fields = settings.key_fields or ["key"]
 
     def name_features(self, names: Sequence[str]) -> None:
         """Name the features in alarms. A model would misread its own columns in another order."""
@@ -131,8 +132,7 @@ class Rules:
             raise SettingsError("expire_after: it must be longer than a window and its grace")
         step = grid.width if grid else expect_every
         seasons = parse_seasons(given.season, step)
-        more: dict[str, Any] = {"longer_seasons": seasons[1:]} if seasons[1:] else {}
-        context = Context(_alpha(given, step), min(seasons, default=None), step, **more)
+        context = Context(_alpha(given, step), min(seasons, default=None), step, seasons[1:])
         recipe = Recipe(given.detector or DEFAULT_DETECTOR, given.settings, context)
         features: list[str] = []
         if given.model:

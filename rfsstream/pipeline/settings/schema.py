@@ -1,6 +1,6 @@
 """The settings that shape results. The config file's schema is generated from these types."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -50,7 +50,19 @@ class PipelineSettings(KeySettings, kw_only=True):
     keys: list[KeyRule] = []
     time: Annotated[list[str] | str, Meta(description="The field with a point's time")] = []
     features: Annotated[list[str], Meta(description="A point's fields, or features' names")] = []
-    key: Annotated[str | None, Meta(description="The field with a point's key")] = None
+    counts: Annotated[
+        list[str], Meta(description="Instead of features: fields to sum over each window")
+    ] = []
+    key: Annotated[
+        str | list[str] | None, Meta(description="The field with the key, or several")
+    ] = None
+    key_from: Annotated[
+        Literal["record", "value"],
+        Meta(description="The Kafka key where there is one, or always the key fields"),
+    ] = "record"
+    points_field: Annotated[
+        str | None, Meta(description="The field with an array of points, in records with several")
+    ] = None
     window: Annotated[
         Duration | None, Meta(description="A window's length; a bare number counts frames")
     ] = None
@@ -66,3 +78,8 @@ class PipelineSettings(KeySettings, kw_only=True):
     def __post_init__(self) -> None:
         if isinstance(self.time, str):
             self.time = [self.time]
+
+    @property
+    def key_fields(self) -> list[str]:
+        given = self.key.split(",") if isinstance(self.key, str) else self.key or []
+        return [name.strip() for name in given if name.strip()]

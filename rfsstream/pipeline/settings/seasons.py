@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from rfsstream.detectors.contract import MONTH
 from rfsstream.errors import SettingsError
-from rfsstream.pipeline.timegrid import MONTH, parse_duration
+from rfsstream.pipeline.timegrid import parse_duration
 
 
 def parse_seasons(

@@ -1,6 +1,7 @@
 """Turning a window's points into an event, the same way for files and for the points topic."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rfsstream.pipeline.events import Event, Label
 from rfsstream.pipeline.limits import MAX_EMPTY_WINDOWS
@@ -8,16 +9,43 @@ from rfsstream.pipeline.timegrid import TimeGrid
 from rfsstream.stats.arrays import Floats
 
 NO_POINTS: Floats = np.empty((0, 0))
+_OFTEN_MISSING = 0.25
 
 
 def window_event(
     grid: TimeGrid, key: str, index: int, points: Floats = NO_POINTS, label: Label | None = None
 ) -> Event:
-    """The event for one window. Points are sorted, so that their order cannot change a bit."""
+    """The event for one window. Points are sorted, so that their order cannot change a bit.
+
+    Points with NaN for a feature are left out, unless the window has no others.
+    """
+    missing: tuple[int, ...] = ()
+    if points.size and np.isnan(points.sum()):
+        points, missing = _usable(points)
     if len(points) > 1:
         points = points[np.lexsort(points.T)] + 0.0  # adding zero turns -0.0 into 0.0
     identity = f"{key}@{grid.name(index)}"
-    return Event.of(key, identity, grid.start(index), "points", points, label)
+    event = Event.of(key, identity, grid.start(index), "points", points, label)
+    event.missing = missing
+    return event
+
+
+def counts_event(
+    grid: TimeGrid, key: str, index: int, counts: ArrayLike, label: Label | None = None
+) -> Event:
+    """The event for one window's summed counts."""
+    return Event.of(key, f"{key}@{grid.name(index)}", grid.start(index), "counts", counts, label)
+
+
+def _usable(points: Floats) -> tuple[Floats, tuple[int, ...]]:
+    """The points to score, and the features that are left out of them."""
+    lacking = np.isnan(points)
+    shares = lacking.mean(axis=0)
+    # First no feature is given up; then those that many points lack; then all that any lacks.
+    for missing in (shares > 1, shares >= min(_OFTEN_MISSING, shares.max()), shares > 0):
+        if (complete := ~lacking[:, ~missing].any(axis=1)).any():
+            break
+    return np.where(missing, 0.0, points[complete]), tuple(np.flatnonzero(missing).tolist())
 
 
 def empty_windows(last_with_points: int, stop: int) -> range:

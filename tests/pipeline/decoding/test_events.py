@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 
 from rfsstream.errors import InputError
 from rfsstream.pipeline import limits
-from rfsstream.pipeline.decoding.events import decode_event, encode_event, parse_time
+from rfsstream.pipeline.decoding.events import decode_event, encode_event
+from rfsstream.pipeline.decoding.fields import clean_key
+from rfsstream.pipeline.decoding.times import parse_time
 from rfsstream.pipeline.events import Event
 from tests.support.fuzzing import PATTERNS
 
@@ -22,7 +24,7 @@ def test_points_are_read_as_the_standard_library_reads_them(points, indent):
 
 @given(PATTERNS, st.integers(0, 4 * 10**15), st.text(min_size=1))
 def test_what_send_writes_is_read_back(points, micros, text):
-    event = Event.of(text, text, micros / 1e6, "points", points, "normal")
+    event = Event.of(clean_key(text), text, micros / 1e6, "points", points, "normal")
     assert decode_event(encode_event(event)) == event
 
 
