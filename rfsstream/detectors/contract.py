@@ -54,6 +54,7 @@ class Batch:
     learn: Bools
     local_time: Floats  # the window's time in seconds, on the user's wall clock; NaN if unknown
     exposure: Floats  # its length over the usual length: 23/24 on the day that clocks go forward
+    periods: tuple[float, ...] = ()  # empty, or one for each feature: 0 where it does not wrap
 
     def __len__(self) -> int:
         return len(self.key_index)
@@ -70,6 +71,10 @@ class Findings:
     In `checks`, NaN means "none": a check without a p-value is left out of the score, and so is
     any other NaN field. Every field costs time to publish, so fill in more than the p-value only
     for the count and in windows that alarm.
+
+    `regions` says where, for the check that `locates`: by row, the centre and the radius of an
+    ellipsoid, each with a value for each feature in its units. Give one only in windows that
+    alarm and in which that check is itself unusual, whichever check is the cause.
     """
 
     status: Ints
@@ -80,6 +85,7 @@ class Findings:
     rebaselined: Bools  # with this window, the key took a new level as its normal one
     notes: dict[int, str] = field(default_factory=dict)  # why a window is still warming up
     overflowed: list[int] = field(default_factory=list)  # places in `states` that start afresh
+    regions: dict[int, tuple[list[float], list[float]]] = field(default_factory=dict)
 
     @classmethod
     def blank(cls, windows: int, checks: int) -> "Findings":
@@ -98,12 +104,14 @@ class CheckSpec:
     """How one check is named and put into words.
 
     An alarm's summary is the first of `sentences` whose fields are all known. They are
-    `observed`, `expected`, `low`, `high`, `feature` (by name), `direction` and `n`.
+    `observed`, `expected`, `low`, `high`, `feature` (by name), `direction`, `n` and `place` (the
+    centre of its region, as in "longitude -121.97, latitude 37.13").
     """
 
     name: str
     sentences: tuple[str, ...]
     directions: tuple[str, str] = ("down", "up")
+    locates: bool = False  # `Findings.regions` are this check's; at most one check of a detector
 
 
 COUNT_CHECK = CheckSpec(
