@@ -42,6 +42,7 @@ class Topics:
         self.scores, self.alarms = f"{name}.scores", f"{name}.alarms"
         self.dead_letters = f"{name}.dead-letters"
         self.changelog = f"{name}-state-changelog"  # Faust's name for the table "state"
+        self.rekeyed_bytes = LARGE_RECORD_BYTES  # the most that a record of that topic may have
         self.outputs = [self.scores, self.alarms, self.dead_letters]
         own = {self.feedback, self.rekeyed, self.changelog, *self.outputs}
         if clash := own.intersection(config.topics):

@@ -6,24 +6,23 @@ from functools import partial
 from typing import Any
 
 from rfsstream.errors import InputError
-from rfsstream.pipeline.batch import EventBatch, as_refusal
+from rfsstream.pipeline.batch import FRESH, EventBatch, as_refusal
 from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.decoding.validation import validate
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.scoring.batching import Batcher
+from rfsstream.pipeline.scoring.batching import Batcher, Placement
 from rfsstream.pipeline.scoring.incidents import SILENCE, end_without_score, raise_silence
 from rfsstream.pipeline.scoring.pending import PendingEvents, split_queue
 from rfsstream.pipeline.scoring.scorer import Scorer
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.pipeline.state.model import ArrivalBlock, KeyState
+from rfsstream.pipeline.windows.clock import DIRECT
 from rfsstream.pipeline.windows.timers import Timers
-from rfsstream.pipeline.windows.windowing import Windower
+from rfsstream.pipeline.windows.windowing import WINDOWS_PER_STEP, Windower
 from rfsstream.pipeline.wording import duration
 
-# A step closes about this many windows at most, and leaves the rest for the next.
-WINDOWS_PER_STEP = 10_000
 _SILENCE_FACTOR = 1.5  # an event may be half an interval overdue
 
 
@@ -52,27 +51,34 @@ class Pipeline:
 
     def observe(self, batch: EventBatch[Any], now: float) -> Outcome:
         """Score whole events and learn from them. Bad ones get a refusal in the batch."""
-        outcome, batcher = self._score(batch, now)
-        for key, (state, sub_batch, _) in batcher.placements.items():
-            state.timers.last_seen, state.timers.silent = now, False
+        outcome = Outcome()
+        placements, fresh = self._score(batch, now, outcome), None
+        for key, (state, sub_batch, _) in placements.items():
+            state.timers.last_seen = now
+            if state.timers.silent:  # an old event ends no silence
+                fresh = _keys_with_fresh_events(batch) if fresh is None else fresh
+                state.timers.silent = key not in fresh
             if sub_batch.policy.timed:
                 self._set_timer(key, state)
         return outcome
 
-    def add_points(self, points: Sequence[Point], now: float) -> tuple[int, Outcome]:
+    def add_points(
+        self, points: Sequence[Point], now: float, sources: Sequence[int] = ()
+    ) -> tuple[int, Outcome]:
         """Put points in their windows, and score the windows that they close.
 
+        Points that were forwarded have `sources`: the partition that each was first written to.
         Bad points get a refusal. Returns how many were taken: the rest are to be offered again.
         """
         closed: list[Event] = []
-        heard, taken = {}, 0
+        heard, taken, outcome = {}, 0, Outcome()
         while taken < len(points) and len(closed) < WINDOWS_PER_STEP:
-            point, taken = points[taken], taken + 1
+            point, source, taken = points[taken], sources[taken] if sources else DIRECT, taken + 1
             try:
-                heard[point.key] = self._windower.add(point, now, closed)
+                heard[point.key] = self._windower.add(point, source, now, closed, outcome)
             except InputError as error:
                 point.refusal = as_refusal(error)
-        outcome = self._score_stored(EventBatch.of(closed), now)
+        self._score_stored(EventBatch.of(closed), now, outcome)
         for key, state in heard.items():
             state.timers.last_seen, state.timers.silent = now, False
             self._set_timer(key, state)
@@ -86,6 +92,7 @@ class Pipeline:
         """
         closed: list[Event] = []
         visited: dict[str, KeyState] = {}
+        outcome, self._windower.clock.watermark = Outcome(), until
         for key in [*self._timers.sweep(), *self._timers.ringing(until)]:
             if (state := self.cache.find(key)) is None:
                 continue
@@ -95,11 +102,11 @@ class Pipeline:
             if len(closed) < WINDOWS_PER_STEP:
                 self._timers.clear(key, state)
                 expiry = _expiry(state, self.rules.policy_for(key))
-                closed += self._windower.close_due(key, state, min(until, expiry))
+                closed += self._windower.close_due(key, state, min(until, expiry), outcome)
                 if expiry <= until:
                     closed += self._windower.close_all(key, state)
             visited[key] = state
-        outcome = self._score_stored(EventBatch.of(closed), until)
+        self._score_stored(EventBatch.of(closed), until, outcome)
         for key, state in visited.items():
             self._act_on_idleness(key, state, until, outcome)
         return outcome
@@ -118,12 +125,12 @@ class Pipeline:
         if state is None:
             return Outcome()
         self.cache.keep(key, state)
-        queue = self._pending.pop(key, state)
+        queue, outcome = self._pending.pop(key, state), Outcome()
         if state.detector.fingerprint != policy.fingerprint:
             state.arrival = ArrivalBlock()  # the queue arrives anew, at the new detector
-            outcome = self._score_stored(queue, now)
+            self._score_stored(queue, now, outcome)
         else:
-            state.detector.learned, outcome = learned, Outcome()
+            state.detector.learned = learned
             scorer = Scorer(self.rules, queue, outcome)
             for sub_batch in split_queue(queue, policy, state):
                 scorer.score_all(sub_batch)
@@ -131,26 +138,28 @@ class Pipeline:
         self._set_timer(key, state)
         return outcome
 
-    def _score(self, batch: EventBatch[Any], now: float) -> tuple[Outcome, Batcher]:
-        outcome, pending = Outcome(), self._pending
-        batcher = Batcher(self.rules, self.cache, now, outcome)
-        scorer = Scorer(self.rules, batch, outcome)
+    def _score(self, batch: EventBatch[Any], now: float, outcome: Outcome) -> dict[str, Placement]:
+        placements: dict[str, Placement] = {}
+        pending, done = self._pending, 0
         validate(batch)
-        for sub_batch in batcher.split(batch):
-            if self._fit_apart:
-                pending.add(batch, scorer.score(pending.divert(batch, sub_batch)))
-            else:
-                scorer.score_all(sub_batch)
-        scorer.finish()
-        return outcome, batcher
+        while done < len(batch):
+            batcher = Batcher(self.rules, self.cache, now, outcome)
+            scorer = Scorer(self.rules, batch, outcome)
+            done = batcher.split(batch, done)
+            for sub_batch in batcher.sub_batches():
+                if self._fit_apart:
+                    pending.add(batch, scorer.score(pending.divert(batch, sub_batch)))
+                else:
+                    scorer.score_all(sub_batch)
+            scorer.finish()
+            placements |= batcher.placements
+        return placements
 
-    def _score_stored(self, batch: EventBatch[Event], now: float) -> Outcome:
+    def _score_stored(self, batch: EventBatch[Event], now: float, outcome: Outcome) -> None:
         """Score events that come from state. The caller has no row for them to be refused in."""
-        if not batch:
-            return Outcome()
-        outcome, _ = self._score(batch, now)
-        outcome.refused += batch.refused()
-        return outcome
+        if batch:
+            self._score(batch, now, outcome)
+            outcome.refused += batch.refused()
 
     def _act_on_idleness(self, key: str, state: KeyState, until: float, outcome: Outcome) -> None:
         policy = self.rules.policy_for(key)
@@ -172,6 +181,11 @@ class Pipeline:
         policy = self.rules.policy_for(key)
         window = self._windower.deadline(state.windowing) if state.windowing else math.inf
         self._timers.set(key, state, min(window, _silence(state, policy), _expiry(state, policy)))
+
+
+def _keys_with_fresh_events(batch: EventBatch[Any]) -> set[str]:
+    rows = zip(batch.keys, batch.arrivals, batch.refusals, strict=True)
+    return {key for key, status, refusal in rows if status == FRESH and refusal is None}
 
 
 def _silence(state: KeyState, policy: Policy) -> float:

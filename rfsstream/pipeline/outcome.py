@@ -17,11 +17,11 @@ class Outcome:
     # Events that came from state, such as closed windows. Input carries its own refusals.
     refused: list[tuple[Event, InputError]] = field(default_factory=list)
     causes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by detector and cause
-    restarted: list[str] = field(default_factory=list)  # keys whose detector had changed
+    restarted: dict[str, str] = field(default_factory=dict)  # keys that start afresh, and why
 
     def extend(self, later: "Outcome") -> None:
         self.scores += later.scores
         self.alarms += later.alarms
         self.refused += later.refused
         self.causes += later.causes
-        self.restarted += later.restarted
+        self.restarted |= later.restarted

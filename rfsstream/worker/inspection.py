@@ -11,7 +11,7 @@ from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.decoding.validation import check_key
 from rfsstream.pipeline.settings.rules import Recipe
 from rfsstream.pipeline.state.cache import MemoryStore, StateCache
-from rfsstream.pipeline.state.entries import KEY, META
+from rfsstream.pipeline.state.entries import KEY, META, PART
 from rfsstream.pipeline.state.inspection import describe_key
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 from rfsstream.worker.recovery import read_log
@@ -37,7 +37,7 @@ async def inspect_key(config: Config, key: str) -> dict[str, Any]:
 
 async def _read_entries(client: KafkaClient, part: TopicPartition, key: str) -> StateCache:
     """The key's entry, and the partition's own."""
-    store, name = MemoryStore(), KEY + key.encode()
+    store, name, parts = MemoryStore(), KEY + key.encode(), PART + key.encode()
     start, end = (
         await client.offsets([part], earliest=True),
         await client.offsets([part], stable=True),
@@ -47,7 +47,7 @@ async def _read_entries(client: KafkaClient, part: TopicPartition, key: str) -> 
             {
                 r.key: r.value
                 for r in found.records
-                if r.key and (r.key == name or r.key[:2] == META)
+                if r.key and (r.key == name or r.key[:2] == META or r.key[:-4] == parts)
             }
         )
     return StateCache(store)

@@ -9,7 +9,7 @@ import msgspec
 
 from rfsstream.errors import InputError
 from rfsstream.kafka.batches import MAX_BATCH_BYTES, MAX_BATCH_RECORDS, OversizedBatch, Record
-from rfsstream.kafka.topics import LARGE_RECORD_BYTES, Topics, partition_for
+from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
@@ -27,7 +27,7 @@ Unframe = Callable[[bytes], bytes]  # a Confluent-framed value as JSON
 
 _ORIGIN_HEADER = "rfsstream-origin"
 _ORIGIN = re.compile(r"([\w.-]+):(\d{1,9}):(\d{1,19}):(-?\d{1,19})")  # place, and timestamp
-_REKEY_LIMIT = LARGE_RECORD_BYTES - 4096
+_ENVELOPE_BYTES = 4096  # room for a key and the headers
 _FEEDBACK = msgspec.json.Decoder(Feedback)
 
 
@@ -98,6 +98,7 @@ class Intake:
         rules, is_alone = self._pipeline.rules, self._partitions == 1
         decoded: list[Point | InputError] = []
         points = []  # those whose key's state is in this partition
+        sources = []  # where they were first written, if they were forwarded
         for record in records:
             try:
                 key, value = _key_of(record), self._value_of(record)
@@ -108,7 +109,9 @@ class Intake:
             decoded.append(point)
             if key is not None or is_alone:
                 points.append(point)
-        added, outcome = self._pipeline.add_points(points, now)
+                if topic == self._topics.rekeyed:
+                    sources.append(self._origin(topic, record).partition)
+        added, outcome = self._pipeline.add_points(points, now, sources)
         # The pipeline may stop early, and then the records from that point on must wait too.
         first_left, taken = points[added] if added < len(points) else None, 0
         for record, result in zip(records, decoded, strict=True):
@@ -177,7 +180,7 @@ class Intake:
         """Send a record with no Kafka key on to the partition that has its key's state."""
         try:
             check_key(key)
-            if len(record.value or b"") > _REKEY_LIMIT:
+            if len(record.value or b"") > self._topics.rekeyed_bytes - _ENVELOPE_BYTES:
                 raise InputError("a record this large needs a Kafka key", "too_large")
         except InputError as error:
             self._refuse(topic, record, error, out)

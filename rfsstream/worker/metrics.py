@@ -122,7 +122,9 @@ class Metrics:
         self._top_keys = TopKeys()
         self.keys = gauge("keys", "Keys with state in this worker's partitions")
         self.open_incidents = gauge("open_incidents", "Open incidents in this worker's partitions")
-        self._restarts = counter("key_restarts", "Keys restarted because their detector changed")
+        self._restarts = counter(
+            "key_restarts", "Keys restarted: a changed setting or shape, or an overflow"
+        )
         self._late = counter(
             "late_events", "Events scored out of order, and points refused as late"
         )

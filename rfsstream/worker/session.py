@@ -8,6 +8,7 @@ ends the session, and the next one starts from what Kafka has.
 import asyncio
 import logging
 import time
+from collections import Counter
 from collections.abc import Sequence
 
 from aiokafka.structs import TopicPartition
@@ -181,12 +182,10 @@ class Session:
     def _report(self, checkpoint: Checkpoint) -> None:
         shared = self._shared
         shared.metrics.count(checkpoint, time.time())
-        if restarted := checkpoint.outcome.restarted:
-            log.warning(
-                "%d keys, such as %r, restart their warm-up: their detector has changed",
-                len(restarted),
-                restarted[0],
-            )
+        restarted = checkpoint.outcome.restarted
+        examples = {why: key for key, why in restarted.items()}
+        for why, count in Counter(restarted.values()).items():
+            log.warning("%d keys, such as %r, restart their warm-up: %s", count, examples[why], why)
         if checkpoint.misplaced and not shared.warned_of_misplacing:
             shared.warned_of_misplacing = True
             log.warning(

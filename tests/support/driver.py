@@ -80,9 +80,12 @@ class Driver:
     def wait(self, seconds):
         """Let time pass with nothing in Kafka. Returns the scores that this causes."""
         self.now += seconds
+        return self.tick(self.now)
+
+    def tick(self, watermark):
         before = len(self.scores)
         while True:
-            self._commit(self.pipeline.tick(self.now))
+            self._commit(self.pipeline.tick(watermark))
             if not self.changes:
                 return self.scores[before:]
 

@@ -10,12 +10,13 @@ from rfsstream.detectors.model_file import decode_model, encode_model
 from rfsstream.detectors.registry import DETECTORS, detector_class
 from rfsstream.errors import FitError, InputError, SettingsError
 from rfsstream.pipeline.batch import PARTIAL, EventBatch, as_refusal
-from rfsstream.pipeline.core import WINDOWS_PER_STEP, Pipeline
+from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time, validate
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.offline.spacing import SeasonCheck
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.settings.schema import PipelineSettings
+from rfsstream.pipeline.windows.windowing import WINDOWS_PER_STEP
 
 _KEYS_LISTED = 20
 

@@ -1,18 +1,26 @@
 """Splitting a batch by detector: each row meets its key's state, and is refused or placed."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
-from rfsstream.pipeline.batch import DUPLICATE, FRESH, LATE, EventBatch, as_refusal
+from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time
 from rfsstream.pipeline.limits import EARLIEST_TIME
 from rfsstream.pipeline.outcome import Outcome
-from rfsstream.pipeline.scoring.incidents import end_without_score
+from rfsstream.pipeline.scoring.arrivals import arrive
+from rfsstream.pipeline.scoring.restarts import (
+    NEW_SHAPE,
+    adopt,
+    restart,
+    shape_persists,
+    why_outdated,
+)
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import NO_FINGERPRINT, DetectorBlock, KeyState
+from rfsstream.pipeline.state.model import KeyState
 
 
 @dataclass(slots=True)
@@ -41,20 +49,24 @@ class Placement(NamedTuple):
 
 
 class Batcher:
-    """Splits one batch. A refused row leaves its key as it was."""
+    """Splits one batch. A refused row leaves what its key has learned as it was."""
 
     def __init__(self, rules: Rules, cache: StateCache, now: float, outcome: Outcome) -> None:
         self._rules, self._cache, self._now, self._outcome = rules, cache, now, outcome
         self._sub_batches: dict[tuple[Policy, Kind, int], SubBatch] = {}
         self.placements: dict[str, Placement] = {}
 
-    def split(self, batch: EventBatch[Any]) -> list[SubBatch]:
-        """Give each row an arrival status and a sub-batch, or a refusal."""
+    def split(self, batch: EventBatch[Any], start: int = 0) -> int:
+        """Give each row from `start` an arrival status and a sub-batch, or a refusal.
+
+        Returns where it stopped. That is early if a key must restart between two of its rows:
+        the rest is for another batcher, once these have been scored.
+        """
         placements, latest_allowed = self.placements, self._now + self._rules.max_ahead
+        now = math.inf if self._rules.frames else self._now
         columns = batch.keys, batch.ids, batch.times, batch.kinds, batch.dimensions, batch.refusals
-        for row, (key, identity, time, kind, dimension, refusal) in enumerate(
-            zip(*columns, strict=True)
-        ):
+        rows = zip(*(column[start:] for column in columns), strict=True)
+        for row, (key, identity, time, kind, dimension, refusal) in enumerate(rows, start):
             if refusal is not None:
                 continue
             placement = placements.get(key)
@@ -66,24 +78,19 @@ class Batcher:
                     or placement.sub_batch.kind != kind
                     or (dimension and dimension != placement.sub_batch.dimension)
                 ):
-                    placement = self.place(key, kind, dimension)
+                    placement = self._place_row(batch, row)
+                    if placement is None:
+                        return row
             except InputError as error:
                 batch.refusals[row] = as_refusal(error)
                 continue
             state, sub_batch, key_index = placement
-            arrival = state.arrival
-            if identity == arrival.latest_id:
-                status = DUPLICATE
-            elif time is None or arrival.latest_time is None or time >= arrival.latest_time:
-                status, arrival.latest_id = FRESH, identity
-                if time is not None:
-                    arrival.latest_time = time
-            else:
-                status = LATE
-            batch.arrivals[row] = status
+            if dimension:
+                state.new_shape = None
+            batch.arrivals[row] = arrive(state.arrival, identity, time, now)
             sub_batch.rows.append(row)
             sub_batch.key_index.append(key_index)
-        return self.sub_batches()
+        return len(batch)
 
     def sub_batches(self) -> list[SubBatch]:
         """In the order to score them: a key's dimension-0 windows come first."""
@@ -91,18 +98,54 @@ class Batcher:
 
     def place(self, key: str, kind: Kind, dimension: int) -> Placement:
         """Put the key in the sub-batch for this shape, creating its state if it is new."""
+        policy, found, why = self._find(key, dimension)
+        check_shape(policy, None if why else found, kind, dimension)
+        return self._settle(key, policy, found, why, kind, dimension)
+
+    def _place_row(self, batch: EventBatch[Any], row: int) -> Placement | None:
+        """As `place`, but the key follows a shape that persists. None if it must restart first."""
+        key, kind, dimension = batch.keys[row], batch.kinds[row], batch.dimensions[row]
+        policy, found, why = self._find(key, dimension)
+        try:
+            check_shape(policy, None if why else found, kind, dimension)
+        except InputError:
+            check_shape(policy, None, kind, dimension)  # no key could take it
+            if found is None or found.pending or found.windowing:
+                raise
+            self._cache.keep(key, found)
+            if not shape_persists(found, kind, dimension, batch.values_of(row).tobytes()):
+                raise
+            why = NEW_SHAPE
+        if why and key in self.placements:
+            return None
+        return self._settle(key, policy, found, why, kind, dimension)
+
+    def _find(self, key: str, dimension: int) -> tuple[Policy, KeyState | None, str | None]:
+        """The key's policy and state, and why it must restart, if it must."""
         policy = self._rules.policy_for(key)
         check_key(key)
         found = self._cache.find(key)
-        check_shape(policy, found, kind, dimension)
+        # A key with pending events restarts after they are resumed, so that they keep their order.
+        if found is None or found.pending:
+            return policy, found, None
+        return policy, found, why_outdated(self._rules, policy, found, dimension)
+
+    def _settle(
+        self,
+        key: str,
+        policy: Policy,
+        found: KeyState | None,
+        why: str | None,
+        kind: Kind,
+        dimension: int,
+    ) -> Placement:
         state = found or KeyState()
-        # A key with pending events restarts when they are resumed, so that they keep their order.
-        if not state.pending:
-            if state.detector.fingerprint not in (policy.fingerprint, NO_FINGERPRINT):
-                self._restart(key, state, policy)
-            state.detector.fingerprint = policy.fingerprint
+        if why:
+            restart(key, state, policy, self._now, why, self._outcome)
         block = state.detector
         block.kind, block.dimension = kind, dimension or block.dimension
+        if not state.pending:
+            adopt(self._rules, policy, block)
         self._cache.keep(key, state, is_new=found is None)
         shape = (policy, kind, block.dimension)
         if (sub_batch := self._sub_batches.get(shape)) is None:
@@ -119,10 +162,3 @@ class Batcher:
         if state and state.windowing:
             latest = max(latest, state.windowing.event_time)
         check_time(time, latest + self._rules.max_ahead, self._rules.frames)
-
-    def _restart(self, key: str, state: KeyState, policy: Policy) -> None:
-        self._outcome.alarms += end_without_score(
-            key, state, policy, self._now, "the key's detector was changed"
-        )
-        state.detector, state.incident.streak = DetectorBlock(), 0
-        self._outcome.restarted.append(key)

@@ -18,7 +18,7 @@ SILENCE = "silence"
 def follow(
     state: KeyState, policy: Policy, score: Score, cause: CheckSpec, rebaselined: bool
 ) -> list[Alarm]:
-    """The messages that this score adds to its key's incident."""
+    """The messages that this score, of a fresh event, adds to its key's incident."""
     alarms = []
     if score.alarm:
         state.incident.streak += 1
@@ -26,8 +26,6 @@ def follow(
             check = score.checks.get(cause.name)
             details = {"direction": check.direction, "feature": check.feature} if check else {}
             alarms.append(_raise(state, score, cause.name, summarise(cause, score), **details))
-    elif score.late or score.duplicate:
-        pass  # old news ends nothing
     elif state.incident.id is None:
         state.incident.streak = 0
     elif not rebaselined:

@@ -9,8 +9,10 @@ from rfsstream.detectors.contract import DEFERRED, Batch, Findings
 from rfsstream.pipeline.batch import FRESH, EventBatch
 from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.outcome import Outcome
+from rfsstream.pipeline.scoring.arrivals import AHEAD, AHEAD_NOTE
 from rfsstream.pipeline.scoring.batching import SubBatch
 from rfsstream.pipeline.scoring.incidents import follow
+from rfsstream.pipeline.scoring.restarts import OVERFLOW
 from rfsstream.pipeline.scoring.scores import make_scores
 from rfsstream.pipeline.settings.rules import Rules
 
@@ -51,6 +53,7 @@ class Scorer:
         windows = self._detector_input(events, sub_batch)
         findings = run_detector(sub_batch, windows)
         scores = make_scores(events, windows, findings, policy, self._rules)
+        self._note_mishaps(events, sub_batch, findings, scores)
         deferred, by_row = set(np.flatnonzero(findings.status == DEFERRED).tolist()), self._scores
         members = zip(sub_batch.rows, sub_batch.key_index, scores, strict=True)
         for member, (row, key_index, score) in enumerate(members):
@@ -59,8 +62,9 @@ class Scorer:
             by_row[row], state = score, states[key_index]
             if score.alarm or state.incident.id or state.incident.streak:
                 cause = policy.detector.checks[findings.cause[member]]
-                alarms = follow(state, policy, score, cause, findings.rebaselined[member])
-                self._alarms += [(row, alarm) for alarm in alarms]
+                if events.arrivals[member] == FRESH:  # no other opens, extends or closes one
+                    alarms = follow(state, policy, score, cause, findings.rebaselined[member])
+                    self._alarms += [(row, alarm) for alarm in alarms]
                 if score.alarm:
                     self._outcome.causes[score.detector, cause.name] += 1
         return sub_batch.only(sorted(deferred))
@@ -74,6 +78,17 @@ class Scorer:
         """Add the scores and alarms to the outcome."""
         self._outcome.scores += filter(None, self._scores)
         self._outcome.alarms += [alarm for _, alarm in sorted(self._alarms, key=itemgetter(0))]
+
+    def _note_mishaps(
+        self, events: EventBatch[Any], sub_batch: SubBatch, findings: Findings, scores: list[Score]
+    ) -> None:
+        if overflowed := set(findings.overflowed):
+            owners = zip(events.keys, sub_batch.key_index, strict=True)
+            self._outcome.restarted |= {key: OVERFLOW for key, i in owners if i in overflowed}
+        if AHEAD in events.arrivals:
+            for score, status in zip(scores, events.arrivals, strict=True):
+                if status == AHEAD:
+                    score.message = AHEAD_NOTE
 
     def _detector_input(self, events: EventBatch[Any], sub_batch: SubBatch) -> Batch:
         offsets = events.offsets // (sub_batch.dimension or 1)

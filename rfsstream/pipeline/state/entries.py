@@ -19,7 +19,8 @@ T = TypeVar("T")
 _StoredBlocks = dict[str, list[Any]]
 
 KEY = b"k:"  # + key: its `KeyState`
-POINTS = b"w:"  # + key, window, number: a chunk of an open window's points
+POINTS = b"w:"  # + key, window, number: a chunk of an open window's points, or a page of windows
+PART = b"d:"  # + key, number: a part of a large detector state
 PENDING = b"p:"  # + key, number: a chunk of the events that wait for the key's fit
 TIMER = b"t:"  # + time, key: look at the key then
 VERDICT = b"v:"  # + id: an operator's verdict

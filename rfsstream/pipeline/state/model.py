@@ -11,6 +11,9 @@ from rfsstream.pipeline.events import Label
 
 NO_FINGERPRINT = 0
 
+# Hashes of the settings features, window and timezone. 0 is for one that is unknown or has no part.
+Basis = tuple[int, int, int]
+
 
 class Block(Struct, array_like=True, gc=False):
     """A part of a key's state that can be added, migrated or lost without the others."""
@@ -23,6 +26,7 @@ class DetectorBlock(Block, tag=1):
     learned: bytes = b""  # the detector's own state, which only it reads and migrates
     kind: Kind | None = None
     dimension: int = 0
+    basis: Basis = (0, 0, 0)
 
 
 class ArrivalBlock(Block, tag=1):
@@ -30,6 +34,26 @@ class ArrivalBlock(Block, tag=1):
 
     latest_time: float | None = None
     latest_id: str | None = None
+    earlier: tuple[float | None, ...] = ()  # the times before, latest first; None before the first
+    tied: tuple[str | None, ...] = ()  # other ids that have the latest time
+    late_run: int = 0  # late events in a row
+    since: float | None = None  # the first time, or the first after a jump into the future
+
+
+class ShapeBlock(Block, tag=1):
+    """The key's latest events were refused, and all had this shape."""
+
+    kind: Kind
+    dimension: int
+    events: int = 0
+    different: int = 0  # how many differed from the one before
+    digest: int = 0  # of the last one's values
+
+
+class PartsBlock(Block, tag=1):
+    """The detector's state is too large for one Kafka record, and is in entries of its own."""
+
+    count: int = 0
 
 
 class IncidentBlock(Block, tag=1):
@@ -57,17 +81,32 @@ class OpenWindow(Struct, array_like=True):
     label: Label | None = None
 
 
+class Unsettled(Struct, array_like=True):
+    """Forwarded points, which others from before them may yet follow."""
+
+    taken: float  # when the last came, on the wall clock
+    tails: dict[int, list[float]] = {}  # the last few times from each source partition
+
+
 class WindowingBlock(Block, tag=1):
     """A key's progress through the windows of the points topic."""
 
     grid: tuple[str, str]  # the window and time zone settings that number the windows
     dimension: int
-    event_time: float  # the latest among the key's points
-    event_time_seen: float  # when that came, on the wall clock
+    event_time: float  # the key's clock: the latest time that its points bear out
+    event_time_seen: float  # when they last did, on the wall clock
     next_window: int  # the first that is not yet closed
     last_with_points: int | None = None  # among the closed ones
     open: dict[int, OpenWindow] = {}
     last_point: tuple[str, float] | None = None  # its id and time, to know a retry by
+    features: int = 0  # as in `Basis`
+    ahead: list[
+        tuple[float, float]
+    ] = []  # times that the clock has not followed, and their arrival
+    late_run: int = 0  # late points in a row that speak against the clock
+    unsettled: list[Unsettled] | None = None  # None until a point has been forwarded
+    pages: list[int] = []  # of open windows that are in entries of their own
+    since: float | None = None  # the first time, or the first after a jump into the future
 
 
 class PendingBlock(Block, tag=1):
@@ -89,3 +128,5 @@ class KeyState(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False)
     timers: TimersBlock = field(name="tim", default_factory=TimersBlock)
     windowing: WindowingBlock | None = field(name="win", default=None)
     pending: PendingBlock | None = field(name="pen", default=None)
+    new_shape: ShapeBlock | None = field(name="shp", default=None)
+    parts: PartsBlock | None = field(name="prt", default=None)

@@ -1,28 +1,30 @@
 """Putting single points into each key's event-time windows.
 
-Each key has its own event time: the latest among its points. A window closes when that passes its
-end by the grace period, so one key's faulty clock or backlog cannot harm another's. While a key is
-quiet its event time runs on with the wall clock, which is how silence closes windows.
+Each key has its own clock, so one key's faulty times or backlog cannot harm another's. A window
+closes when that clock passes its end by the grace period. While a key is quiet its clock runs on
+with the wall clock, which is how silence closes windows.
 """
 
 import math
 from functools import cache
-
-import numpy as np
 
 from rfsstream.errors import InputError
 from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.decoding.validation import check_id, check_key, check_shape, check_time
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.limits import MAX_EMPTY_WINDOWS, MAX_POINTS
+from rfsstream.pipeline.outcome import Outcome
+from rfsstream.pipeline.scoring.restarts import basis_of, restart, unscored, why_outdated
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.entries import POINTS
-from rfsstream.pipeline.state.model import DetectorBlock, KeyState, OpenWindow, WindowingBlock
+from rfsstream.pipeline.state.model import ArrivalBlock, DetectorBlock, KeyState, WindowingBlock
 from rfsstream.pipeline.timegrid import TimeGrid, parse_zone
+from rfsstream.pipeline.windows.buffers import Buffers, first_open
+from rfsstream.pipeline.windows.clock import DIRECT, Clock
 from rfsstream.pipeline.windows.events import empty_windows, window_event
 
-_CHUNK_BYTES = 2048
+# A step closes about this many windows at most, and leaves the rest for the next.
+WINDOWS_PER_STEP = 10_000
 
 
 @cache
@@ -36,119 +38,152 @@ class Windower:
     def __init__(self, rules: Rules, cache: StateCache) -> None:
         self._rules, self._cache = rules, cache
         self._grid_settings = (str(rules.settings.window), rules.settings.timezone)
+        self._dimension = len(rules.settings.features)
+        self._features = basis_of(rules, rules.default, self._dimension)[0]
+        self.clock = Clock(rules.grace, rules.frames)
+        self._buffers = Buffers(cache, int(rules.grace / rules.grid.width) if rules.grid else 0)
 
-    def add(self, point: Point, now: float, closed: list[Event]) -> KeyState:
+    def add(
+        self, point: Point, source: int, now: float, closed: list[Event], outcome: Outcome
+    ) -> KeyState:
         """Put the point in its window, and append the windows that it closes to `closed`."""
-        key, rules, grid = point.key, self._rules, _grid_of(*self._grid_settings)
-        state = self._validate(point, now)
-        if state.windowing and self._is_outdated(state.windowing):
-            closed += self.close_all(key, state)
+        key, time, grace = point.key, point.time, self._rules.grace
+        grid, state = _grid_of(*self._grid_settings), self._validate(point, now, outcome)
         if state.windowing is None:
-            first = grid.index(point.time - rules.grace)
-            dimension = len(point.values) // 8
-            state.windowing = WindowingBlock(self._grid_settings, dimension, point.time, now, first)
-        windowing, index = state.windowing, grid.index(point.time)
-        if point.id is not None and windowing.last_point == (point.id, point.time):
-            raise InputError("this repeats the point just seen, which was counted", "duplicate")
-        if point.time >= windowing.event_time:
-            # Even a late point sets it: its producer lags, and later ones should get in.
-            windowing.event_time, windowing.event_time_seen = point.time, now
-        if index < windowing.next_window:
-            raise InputError(
-                f"the window from {grid.name(index)} has closed; send sooner, or raise grace",
-                "late",
+            start = self.clock.first_time(time, now)
+            state.windowing = WindowingBlock(
+                self._grid_settings, len(point.values) // 8, start, now, grid.index(start - grace)
             )
-        self._append(key, windowing, index, point)
-        windowing.last_point = None if point.id is None else (point.id, point.time)
-        if (stop := grid.index(windowing.event_time - rules.grace)) > windowing.next_window:
-            closed += self._close_before(key, windowing, stop)
+            state.windowing.features, state.windowing.since = self._features, start
+        block, index = state.windowing, grid.index(time)
+        if point.id is not None and block.last_point == (point.id, time):
+            raise InputError("this repeats the point just seen, which was counted", "duplicate")
+        if source != DIRECT and block.unsettled is None:
+            block.unsettled = []
+        if index < block.next_window:
+            self._admit_or_refuse(state, block, time, now, source)
+        self._buffers.append(block, index, point)
+        self.clock.note(block, time, now, source)
+        block.last_point, block.late_run = None if point.id is None else (point.id, time), 0
+        if (stop := grid.index(block.event_time - grace)) > block.next_window:
+            closed += self._close_before(key, block, stop)
         return state
 
-    def deadline(self, windowing: WindowingBlock) -> float:
-        """When, on the wall clock, the next window closes if no point comes."""
-        grid = _grid_of(*windowing.grid)
-        last = windowing.last_with_points
-        asleep = not windowing.open and (
-            last is None or windowing.next_window > last + MAX_EMPTY_WINDOWS
-        )
-        if asleep or grid.frames:
-            return math.inf
-        closes = grid.start(windowing.next_window + 1) + self._rules.grace
-        return windowing.event_time_seen + closes - windowing.event_time
+    def deadline(self, block: WindowingBlock) -> float:
+        """When, on the wall clock, a window may next close if no point comes."""
+        grid, due, last = _grid_of(*block.grid), self.clock.due(block), block.last_with_points
+        is_asleep = last is None or block.next_window > last + MAX_EMPTY_WINDOWS
+        first = max(block.next_window, first_open(block)) if is_asleep else block.next_window
+        if block.unsettled or first == math.inf:
+            return due
+        wait = grid.start(int(first) + 1) + self._rules.grace - block.event_time
+        return due if grid.frames and wait > 0 else min(due, block.event_time_seen + wait)
 
-    def close_due(self, key: str, state: KeyState, until: float) -> list[Event]:
-        """Close the windows that silence up to the wall-clock time `until` has ended."""
-        windowing = state.windowing
-        if windowing is None or self.deadline(windowing) > until:
+    def close_due(self, key: str, state: KeyState, until: float, outcome: Outcome) -> list[Event]:
+        """Close the windows that the watermark `until` has ended."""
+        if state.windowing is None or self.deadline(state.windowing) > until:
             return []
-        if self._is_outdated(windowing):
-            return self.close_all(key, state)
-        event_time = windowing.event_time + until - windowing.event_time_seen
-        stop = _grid_of(*windowing.grid).index(event_time - self._rules.grace)
-        return self._close_before(key, windowing, stop)
+        self._restart_if_changed(key, state, until, outcome)
+        if (block := state.windowing) is None:
+            return []
+        stop = _grid_of(*block.grid).index(self.clock.catch_up(block, until) - self._rules.grace)
+        return self._close_before(key, block, stop)
 
     def close_all(self, key: str, state: KeyState) -> list[Event]:
         """Close the key's open windows, complete or not, and stop windowing it."""
-        windowing, state.windowing = state.windowing, None
-        if windowing is None or not windowing.open:
-            return []
-        return self._close_before(key, windowing, max(windowing.open) + 1)
-
-    def _is_outdated(self, windowing: WindowingBlock) -> bool:
-        features = self._rules.settings.features
-        return windowing.grid != self._grid_settings or windowing.dimension != len(features)
-
-    def _validate(self, point: Point, now: float) -> KeyState:
-        check_key(point.key)
-        check_id(point.id or "")
-        policy, found = self._rules.policy_for(point.key), self._cache.find(point.key)
-        check_shape(policy, found, "points", len(point.values) // 8)
-        event_time = found.windowing.event_time if found and found.windowing else now
-        check_time(point.time, max(event_time, now) + self._rules.max_ahead, self._rules.frames)
-        state = found or KeyState(DetectorBlock(policy.fingerprint))
-        self._cache.keep(point.key, state, is_new=found is None)
-        return state
-
-    def _append(self, key: str, windowing: WindowingBlock, index: int, point: Point) -> None:
-        window = windowing.open.get(index) or windowing.open.setdefault(index, OpenWindow())
-        if window.points >= MAX_POINTS:
-            raise InputError(
-                f"the window already has {MAX_POINTS:,} points; use a shorter one",
-                "too_many_points",
-            )
-        window.points += 1
-        window.tail += point.values
-        if point.label and window.label != "anomalous":
-            window.label = point.label
-        if len(window.tail) >= _CHUNK_BYTES:
-            self._cache.put(_chunk_name(key, index, window.chunks), window.tail)
-            window.chunks, window.tail = window.chunks + 1, b""
-
-    def _close_before(self, key: str, windowing: WindowingBlock, stop: int) -> list[Event]:
-        if stop <= windowing.next_window:
-            return []
-        grid, events = _grid_of(*windowing.grid), []
-        for index in sorted(index for index in windowing.open if index < stop):
-            events += _empties(grid, key, windowing, index)
-            window = windowing.open.pop(index)
-            names = (_chunk_name(key, index, number) for number in range(window.chunks))
-            values = np.frombuffer(b"".join([*map(self._cache.pop_chunk, names), window.tail]))
-            points = values.reshape(-1, windowing.dimension)
-            events.append(window_event(grid, key, index, points, window.label))
-            windowing.last_with_points = index
-        events += _empties(grid, key, windowing, stop)
-        windowing.next_window = stop
+        block, state.windowing, events = state.windowing, None, []
+        while block and (indices := self._buffers.earliest(key, block, math.inf)):
+            events += [self._close(key, block, index) for index in indices]
         return events
 
+    def _validate(self, point: Point, now: float, outcome: Outcome) -> KeyState:
+        key, rules, dimension = point.key, self._rules, len(point.values) // 8
+        check_key(key)
+        check_id(point.id or "")
+        policy, found = rules.policy_for(key), self._cache.find(key)
+        block = found.windowing if found else None
+        # Only what is learned under today's settings has a say in the shape.
+        is_bound = found and not block and not why_outdated(rules, policy, found, dimension)
+        check_shape(policy, found if is_bound else None, "points", dimension)
+        latest = max(block.event_time, now, *_last_ahead(block)) if block else now
+        check_time(point.time, latest + rules.max_ahead, rules.frames)
+        state = found or KeyState(DetectorBlock(policy.fingerprint))
+        self._cache.keep(key, state, is_new=found is None)
+        self._restart_if_changed(key, state, now, outcome)
+        return state
 
-def _empties(grid: TimeGrid, key: str, windowing: WindowingBlock, stop: int) -> list[Event]:
-    if windowing.last_with_points is None:
+    def _admit_or_refuse(
+        self, state: KeyState, block: WindowingBlock, time: float, now: float, source: int
+    ) -> None:
+        """For a point from before the open windows: either it is wrong, or the clock is."""
+        grid = _grid_of(*block.grid)
+        if self.clock.should_go_back(block, time, now, source):
+            if block.last_with_points is not None:
+                block.last_with_points, state.arrival = None, ArrivalBlock()
+            block.event_time, block.event_time_seen, block.since = time, now, time
+            block.next_window = grid.index(time - self._rules.grace)
+            return
+        if time >= block.event_time:  # its producer lags, and later ones should get in
+            self.clock.note(block, time, now, source)
+        raise InputError(
+            f"the window from {grid.name(grid.index(time))} has closed; "
+            "send sooner, or raise grace",
+            "late",
+        )
+
+    def _restart_if_changed(self, key: str, state: KeyState, now: float, outcome: Outcome) -> None:
+        """Windows that were open under other settings are incomplete, so none is scored."""
+        block = state.windowing
+        if block is None or (block.grid, block.features) == (self._grid_settings, self._features):
+            return
+        rules, old = self._rules, _grid_of(*block.grid)
+        if not rules.grid or (old.width, old.frames) != (rules.grid.width, rules.grid.frames):
+            why = "window was changed"
+        elif old.zone != rules.grid.zone:
+            why = "timezone was changed"
+        elif block.dimension != self._dimension or block.features not in (0, self._features):
+            why = "features were changed"
+        else:  # spelt another way, or stored by a release that did not name the features
+            block.grid, block.features = self._grid_settings, self._features
+            return
+        policy = rules.policy_for(key)
+        outcome.scores += [unscored(e, policy, old.frames, why) for e in self.close_all(key, state)]
+        state.arrival = ArrivalBlock()
+        restart(key, state, policy, now, why, outcome)
+
+    def _close_before(self, key: str, block: WindowingBlock, stop: int) -> list[Event]:
+        grid, points = _grid_of(*block.grid), 0
+        events: list[Event] = []
+        while indices := self._buffers.earliest(key, block, stop):
+            for index in indices:
+                events += _empties(grid, key, block, index)
+                points += (size := block.open[index].points)
+                events.append(self._close(key, block, index))
+                # A key's first time may be from a clock that was not yet set. No gap follows that.
+                is_first = block.last_with_points is None and size == 1
+                if not (is_first and index + MAX_EMPTY_WINDOWS < first_open(block) < math.inf):
+                    block.last_with_points = index
+                block.next_window = index + 1
+            if len(events) >= WINDOWS_PER_STEP or points >= MAX_POINTS:
+                return events
+        events += _empties(grid, key, block, stop)
+        block.next_window = max(block.next_window, stop)
+        return events
+
+    def _close(self, key: str, block: WindowingBlock, index: int) -> Event:
+        window, points = self._buffers.pop(key, block, index)
+        return window_event(_grid_of(*block.grid), key, index, points, window.label)
+
+
+def _last_ahead(block: WindowingBlock) -> tuple[float, ...]:
+    """So that a steady stream may run on into the future, past `max_ahead`."""
+    return block.ahead[-1][:1] if block.ahead else ()
+
+
+def _empties(grid: TimeGrid, key: str, block: WindowingBlock, stop: int) -> list[Event]:
+    if block.last_with_points is None:
         return []
-    due = empty_windows(windowing.last_with_points, stop)
-    indices = range(max(due.start, windowing.next_window), due.stop)
+    due = empty_windows(block.last_with_points, stop)
+    indices = range(max(due.start, block.next_window), due.stop)
     # Clocks that jump forward can skip a window altogether.
     return [window_event(grid, key, index) for index in indices if grid.exposure(index) > 0]
-
-
-def _chunk_name(key: str, index: int, number: int) -> bytes:
-    return POINTS + key.encode() + index.to_bytes(8, signed=True) + number.to_bytes(4)

@@ -50,7 +50,9 @@ def read(data):
 
 
 def test_keys_are_stored_as_blocks_in_format_2_and_other_entries_in_format_1():
-    assert encode_value(STATE) == entry(2, BLOCKS)
+    appended = {"det": [[0, 0, 0]], "arr": [[], [], 0, None], "win": [0, [], 0, None, [], None]}
+    whole = {name: fields + appended.get(name, []) for name, fields in BLOCKS.items()}
+    assert encode_value(STATE) == entry(2, whole)
     assert read(entry(2, BLOCKS)) == STATE
     assert encode_value("false-alarm") == entry(1, "false-alarm")
 

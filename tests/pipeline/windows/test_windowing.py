@@ -28,26 +28,30 @@ def windows(scores):
 )
 def test_disorder_within_the_grace_changes_nothing(draws, batch):
     ordered, shuffled = Driver(**WINDOWED), Driver(**WINDOWED)
+    ordered.now = shuffled.now = START + 1e6
     ordered.send_points(*(point(time, x=x) for time, _, x in sorted(draws)), point(2000))
+    ordered.wait(10)
     arriving = [point(time, x=x) for time, _, x in sorted(draws, key=lambda d: d[0] + d[1])]
     for start in range(0, len(arriving), batch):
         shuffled.send_points(*arriving[start : start + batch])
         shuffled.restart()
     shuffled.send_points(point(2000))
+    shuffled.wait(10)
     counts = Counter(time // 60 for time, _, _ in draws)
-    assert windows(ordered.scores) == [(m, counts[m]) for m in range(min(counts), 32)]
+    assert windows(ordered.scores) == [(m, counts[m]) for m in range(min(counts), 33)]
     assert (shuffled.scores, shuffled.refused) == (ordered.scores, [])
 
 
 def test_a_point_after_the_grace_is_late_but_other_keys_keep_their_own_time():
     driver = Driver(**WINDOWED)
-    driver.send_points(point(10), point(89), point(20), point(90), point(30), point(30, key="b"))
-    assert (windows(driver.scores), driver.refused) == ([(0, 2)], ["late"])
+    driver.send_points(*map(point, [10, 35, 60, 89, 20, 90, 30]), point(30, key="b"))
+    assert (windows(driver.scores), driver.refused) == ([(0, 3)], ["late"])
 
 
 def test_a_retried_point_counts_once():
     driver = Driver(**WINDOWED)
-    driver.send_points(point(1, id="p"), point(1, id="p"), point(2, id="p"), point(100))
+    driver.send_points(point(1, id="p"), point(1, id="p"), point(2, id="p"))
+    driver.wait(100)
     assert (windows(driver.scores), driver.refused) == ([(0, 2)], ["duplicate"])
 
 
@@ -85,18 +89,23 @@ def test_replayed_history_is_not_mistaken_for_years_of_silence():
     driver.send_points(point(10))
     assert driver.wait(5) == []
     driver.send_points(point(20), point(100))
+    driver.wait(15)
     assert (windows(driver.scores), driver.refused) == ([(0, 2)], [])
 
 
 @pytest.mark.parametrize("by", ["a later point", "the clock"])
 def test_a_gap_of_a_million_windows_costs_bounded_work(by):
     driver = Driver(window="1s", features=["x"])
-    driver.send_points(point(0))
+    driver.now += 2e6
+    driver.send_points(point(0), point(0))
     if by == "the clock":
         driver.wait(1e6)
         assert len(driver.store.entries) == 1  # asleep, with no timer
-    driver.send_points(point(1e6), point(1e6 + 2))
-    assert [score["n"] for score in driver.scores] == [1, *[0] * MAX_EMPTY_WINDOWS, 1]
+    driver.send_points(point(1e6), point(1e6 + 20))
+    driver.wait(10)
+    sizes = [score["n"] for score in driver.scores]
+    assert sizes[: MAX_EMPTY_WINDOWS + 2] == [2, *[0] * MAX_EMPTY_WINDOWS, 1]
+    assert len(sizes) < MAX_EMPTY_WINDOWS + 40
 
 
 def test_days_follow_the_local_clock():
@@ -108,13 +117,14 @@ def test_days_follow_the_local_clock():
         "2025-03-10T01:00",
     ]
     driver.send_points(*({"time": time, "x": 1} for time in times))
+    driver.wait(10)
     assert [(score["time"], score["n"]) for score in driver.scores] == [
         ("2025-03-08T05:00:00Z", 1),
         ("2025-03-09T05:00:00Z", 2),
     ]
 
 
-def test_open_windows_are_scored_when_the_window_setting_changes():
+def test_open_windows_are_reported_when_the_window_setting_changes():
     driver = Driver(**WINDOWED)
     driver.send_points(point(10), point(70))
     driver.restart(window="1h")
