@@ -55,10 +55,11 @@ def test_the_tutorial(tmp_path):
     assert re.search(r'"id":"batch-61".*"type":"opened"', output)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/configuration.md"])
-def test_python_examples(page):
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     for code in blocks(page, "python"):
-        exec(code, {})
+        exec(code, {"__name__": "example"})
 
 
 def test_the_example_config():

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from rich.progress import Progress
 
@@ -15,7 +14,6 @@ from rfsstream.config import Config
 from rfsstream.errors import SettingsError
 from rfsstream.files.layout import Layout
 from rfsstream.files.tally import Tally
-from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.precompiling import announce_compiling
 
 
@@ -46,10 +44,3 @@ def check_output(flag: str, path: Path | None, inputs: list[str]) -> None:
         raise SettingsError(f"{flag}: {path} is not a file in an existing directory")
     if any(path.resolve() == Path(name).resolve() for name in inputs):
         raise SettingsError(f"{flag}: {path} is one of the files to be read")
-
-
-def skip_refused(batch: EventBatch[Any], tally: Tally) -> None:
-    """Count the batch's refused events among what was skipped."""
-    for identity, error in zip(batch.ids, batch.refusals, strict=True):
-        if error is not None:
-            tally.skip(error.reason, identity[:100], str(error))

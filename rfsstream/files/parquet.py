@@ -21,32 +21,33 @@ def read_parquet(source: Source, layout: Layout, tally: Tally) -> Iterator[Cells
         scan = pl.scan_parquet(source.stream.read())
         if scan.select(pl.len()).collect().item() > limits.MAX_ROWS:
             raise too_large(source.name, f"the table has more than {limits.MAX_ROWS:,} rows")
-        leaves = dict(
+        found = dict(
             chain.from_iterable(
-                _leaves(name, pl.nth(i), dtype)
+                leaves(name, pl.nth(i), dtype)
                 for i, (name, dtype) in enumerate(scan.collect_schema().items())
             )
         )
-        positions = find_columns(source.name, list(leaves), len(leaves), layout, tally)
-        expressions = list(leaves.values())
+        positions = find_columns(source.name, list(found), len(found), layout, tally)
+        expressions = list(found.values())
         table = scan.select(expressions[i].alias(name) for name, i in positions.items()).collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise unreadable(source.name, f"this Parquet file is damaged: {error}") from error
     for start in range(0, len(table), _CHUNK_ROWS):
         chunk = table.slice(start, _CHUNK_ROWS)
-        columns = {column.name: _simplify(source.name, column) for column in chunk}
+        columns = {column.name: simplify(source.name, column) for column in chunk}
         yield Cells(start + 1 + np.arange(len(chunk)), columns)
 
 
-def _leaves(path: str, column: pl.Expr, dtype: Any) -> Iterator[tuple[str, pl.Expr]]:
+def leaves(path: str, column: pl.Expr, dtype: Any) -> Iterator[tuple[str, pl.Expr]]:
+    """The column, or a struct's fields, with their dotted names."""
     if isinstance(dtype, pl.Struct):
         for i, field in enumerate(dtype.fields):
-            yield from _leaves(f"{path}.{field.name}", column.struct[i], field.dtype)
+            yield from leaves(f"{path}.{field.name}", column.struct[i], field.dtype)
     else:
         yield path, column
 
 
-def _simplify(name: str, column: pl.Series) -> pl.Series:
+def simplify(name: str, column: pl.Series) -> pl.Series:
     """The column as numbers, timestamps or text."""
     if isinstance(column.dtype, pl.Duration):
         return column.dt.total_microseconds() / 1e6

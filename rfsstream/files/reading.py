@@ -121,11 +121,11 @@ class _SourcePass:
                 self._add_table(source)
                 continue
             is_json, blocks = sniff_json(read_blocks(source, self._layout.encoding, self._tally))
+            check_text(source.name, head := next(blocks))
+            blocks = chain([head], blocks)
             if not is_json:
-                head = next(blocks)
                 if head.strip():
-                    check_text(source.name, head)
-                    self._add_table(source, blocks=chain([head], blocks))
+                    self._add_table(source, blocks=blocks)
                 continue
             batches = read_records(source.name, blocks, self._layout.points_field)
             first = next(batches, [])

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
+from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.wording import counted
 
 PLACES_SHOWN = 5
@@ -37,6 +39,12 @@ class Tally:
         skips = self.skips.setdefault(reason, Skips(message))
         skips.count += count
         skips.places += places[: PLACES_SHOWN - len(skips.places)]
+
+    def skip_refused(self, batch: EventBatch[Any]) -> None:
+        """Count the batch's refused events among what was skipped."""
+        for identity, error in zip(batch.ids, batch.refusals, strict=True):
+            if error is not None:
+                self.skip(error.reason, identity[:100], str(error))
 
     def note(self, message: str) -> None:
         """Record a guess that the user should know of."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from rfsstream.cli.inputs import check_output, layout_from, reading, skip_refused
+from rfsstream.cli.inputs import check_output, layout_from, reading
 from rfsstream.cli.options import TableOptions
 from rfsstream.cli.tables import print_table, readable
 from rfsstream.cli.terminal import plain
@@ -34,7 +34,7 @@ def fit_files(
             keys.update(batch.keys)
             wanted = batch.take([i for i, key in enumerate(batch.keys) if only_key in (None, key)])
             history.add(wanted)
-            skip_refused(wanted, tally)
+            tally.skip_refused(wanted)
     if only_key is not None and only_key not in keys:
         advice = suggest(only_key, sorted(keys)[:_KEYS_SUGGESTED])
         raise FitError(f"--only-key: no event has the key {only_key!r}; {advice}")

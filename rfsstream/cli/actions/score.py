@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 
 from rfsstream.cli.alarm_table import AlarmTable
-from rfsstream.cli.inputs import check_output, layout_from, reading, skip_refused
+from rfsstream.cli.inputs import check_output, layout_from, reading
 from rfsstream.cli.options import TableOptions
 from rfsstream.cli.terminal import plain
 from rfsstream.config import Config, make_rules
@@ -45,7 +45,7 @@ def score_files(
             season_check.check(batch)
             outcome = pipeline.observe(batch, time.time())
             totals.add(outcome.scores, outcome.alarms)
-            skip_refused(batch, tally)
+            tally.skip_refused(batch)
             if alarm_table is None:
                 sys.stdout.buffer.write(_encode_lines(outcome.scores))
                 sys.stdout.buffer.flush()

@@ -1,0 +1,1 @@
+"""`score_table`: data frames in, and data frames out."""
