@@ -1,7 +1,7 @@
 """One Kafka record through the pipeline, with its key's state in a Faust Table."""
 
 import time as clock
-from collections.abc import MutableMapping
+from collections.abc import MutableMapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.events import OBJECTS, decode_event, decode_json, decode_key
-from rfsstream.pipeline.decoding.fields import PointFields
-from rfsstream.pipeline.decoding.points import Point, decode_points
+from rfsstream.pipeline.decoding.fields import PointFields, record_key
+from rfsstream.pipeline.decoding.points import Point, decode_points, one_refusal
 from rfsstream.pipeline.decoding.validation import check_key
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import SCHEMA, DeadLetter
@@ -66,7 +66,7 @@ class Processor:
             errors = self._process(record, result)
         except InputError as error:
             errors = [error]
-        result.dead_letters = [_dead_letter(record, error) for error in errors[:1]]
+        result.dead_letters = [_dead_letter(record, one_refusal(errors))] if errors else []
         return result
 
     def store(self, result: Result) -> None:
@@ -81,9 +81,8 @@ class Processor:
 
     def _process(self, record: Incoming, result: Result) -> list[InputError]:
         key = self._kafka_key(record)
-        items = self._decode(record, None if record.is_forwarded else key)
-        errors = [] if record.is_forwarded else [e for e in items if isinstance(e, InputError)]
-        usable = [item for item in items if not isinstance(item, InputError)]
+        usable, errors = self._decode(record, None if record.is_forwarded else key)
+        errors = [] if record.is_forwarded else errors  # they were reported where it first came
         if key is None:
             for item in usable:
                 check_key(item.key)
@@ -100,6 +99,7 @@ class Processor:
             errors += [error for _, error in batch.refused()]
         else:
             points = [item for item in usable if isinstance(item, Point) and item.key == key]
+            pipeline.tick(now)  # no timer rings, but a live key's clock may then keep up with ours
             left = points
             while left:
                 taken, outcome = pipeline.add_points(left, now)
@@ -112,22 +112,19 @@ class Processor:
     def _kafka_key(self, record: Incoming) -> str | None:
         if self._rules.settings.key_from == "value" and not record.is_forwarded:
             return None
-        try:
-            return record.key.decode() if record.key else None
-        except UnicodeDecodeError as error:
-            raise InputError(
-                'the record\'s key must be text in UTF-8; or set key_from="value"', "bad_key"
-            ) from error
+        return record_key(record.key)
 
-    def _decode(self, record: Incoming, key: str | None) -> list[Event | Point | InputError]:
+    def _decode(
+        self, record: Incoming, key: str | None
+    ) -> tuple[Sequence[Event | Point], list[InputError]]:
         rules = self._rules
         if self._holds_points(record.value):
-            return [*decode_points(record.value, key, record.timestamp, rules)]
+            return decode_points(record.value, key, record.timestamp, rules)
         event = decode_event(record.value, rules.zone, rules.frames, self._fields)
         event.key = key or decode_key(record.value, rules.key_fields) or event.key
         event.id = event.id or record.origin
         event.time = record.timestamp if event.time is None else event.time
-        return [event]
+        return [event], []
 
     def _holds_points(self, value: bytes | None) -> bool:
         """As in `rfsstream score`, a record that is a whole event is taken as one."""

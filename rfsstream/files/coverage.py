@@ -9,10 +9,10 @@ from math import ceil, exp, floor, lgamma
 import numpy as np
 
 from rfsstream.pipeline.timegrid import DAY, TimeGrid
+from rfsstream.pipeline.windows.events import PARTIAL_BY_CHANCE
 from rfsstream.stats.arrays import Floats, Ints
 
 _WINDOWS_COMPARED = 100
-_CHANCE = 0.005  # of taking a whole window for a partial one, where rows come at random
 _SLACK = 0.12  # in a regular step, since months and days differ in length
 _NEGLIGIBLE = 0.002  # of a window
 
@@ -59,7 +59,7 @@ def _skips_steps(grid: TimeGrid, times: Floats, margin: float, is_last: bool) ->
         return False
     if regularity >= 0.75 and _are_whole_units(grid, times, step):
         return True
-    return len(gaps) >= 5 and (1 - regularity) ** absent < _CHANCE
+    return len(gaps) >= 5 and (1 - regularity) ** absent < PARTIAL_BY_CHANCE
 
 
 def _are_whole_units(grid: TimeGrid, times: Floats, step: float) -> bool:
@@ -85,4 +85,4 @@ def _ends_early(depths: Floats, windows: int, seen: int, margin: float) -> bool:
     )
     # Too few rows to prove it, but as many as are usual that early in a window.
     usual, absent = clear / windows, (total - clear) / windows
-    return chance < _CHANCE or (absent > max(usual, 5) and seen >= usual / 3)
+    return chance < PARTIAL_BY_CHANCE or (absent > max(usual, 5) and seen >= usual / 3)

@@ -50,8 +50,6 @@ def window_events(rows: Rows, grid: TimeGrid, tally: Tally) -> Made:
             event = window_event(grid, key, index)
         else:
             event = window_event(grid, key, index, rows.values[groups.rows_of(group)], label)
-        if event.missing:
-            event = window_event(grid, key, index)
         event.partial = index in partial
         done, lacking = done + size, lacking + bool(event.missing)
         yield event, done / len(rows)

@@ -15,7 +15,7 @@ OriginT = TypeVar("OriginT")
 
 # An event's arrival status: how it stands to its key's past. Only fresh ones are learned from.
 FRESH, LATE, DUPLICATE = range(3)
-PARTIAL = -1  # known from the start: it is only part of its window
+PARTIAL = -2  # known from the start: it is only part of its window
 
 
 def as_refusal(error: InputError) -> InputError:

@@ -7,6 +7,7 @@ from typing import Any
 
 from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import FRESH, EventBatch, as_refusal
+from rfsstream.pipeline.decoding.fields import missing_field
 from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.decoding.validation import validate
 from rfsstream.pipeline.events import Event
@@ -78,6 +79,9 @@ class Pipeline:
                 heard[point.key] = self._windower.add(point, source, now, closed, outcome)
             except InputError as error:
                 point.refusal = as_refusal(error)
+            else:
+                if point.lacks:  # it counts only if its window gets no complete point
+                    point.refusal = missing_field(point.lacks)
         self._score_stored(EventBatch.of(closed), now, outcome)
         for key, state in heard.items():
             state.timers.last_seen, state.timers.silent = now, False
@@ -189,8 +193,9 @@ def _keys_with_fresh_events(batch: EventBatch[Any]) -> set[str]:
 
 
 def _silence(state: KeyState, policy: Policy) -> float:
-    """When the key is overdue. Keys of the points topic have empty windows to speak for them."""
-    if policy.expect_every is None or state.timers.silent or state.windowing or state.pending:
+    """When the key is overdue. If it has empty windows, they speak for it."""
+    has_empty_windows = state.windowing and state.windowing.aggregation != "sums"
+    if policy.expect_every is None or state.timers.silent or has_empty_windows or state.pending:
         return math.inf
     return state.timers.last_seen + _SILENCE_FACTOR * policy.expect_every
 

@@ -1,8 +1,12 @@
 """From a partition's Kafka records, through the pipeline, into a checkpoint. It does no I/O."""
 
+import logging
 import re
-from collections import Counter
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from itertools import groupby
 
 import msgspec
@@ -13,8 +17,9 @@ from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
-from rfsstream.pipeline.decoding.events import decode_json, encode_event
-from rfsstream.pipeline.decoding.points import Point, decode_point
+from rfsstream.pipeline.decoding.events import decode_json, decode_key, encode_event
+from rfsstream.pipeline.decoding.fields import PointFields, record_key
+from rfsstream.pipeline.decoding.points import Point, decode_points, one_refusal
 from rfsstream.pipeline.decoding.validation import check_id, check_key
 from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
@@ -22,6 +27,8 @@ from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
+
+log = logging.getLogger(__name__)
 
 Unframe = Callable[[bytes], bytes]  # a Confluent-framed value as JSON
 
@@ -39,6 +46,9 @@ class Intake:
     ) -> None:
         self._pipeline, self._topics, self._unframe = pipeline, topics, unframe
         self._partition, self._partitions = partition, partitions
+        settings = pipeline.rules.settings
+        self._fields = PointFields(settings.features, settings.points_field)
+        self._keys_in_values = settings.key_from == "value"
 
     def take(self, topic: str, records: list[Record], now: float, checkpoint: Checkpoint) -> int:
         """Process records of one topic. Returns how many: the rest are to be offered again."""
@@ -49,7 +59,9 @@ class Intake:
         else:
             take = self._take_points if topic == self._topics.points else self._take_events
             taken = take(topic, records, now, checkpoint)
-            self._count_misplaced(records[:taken], checkpoint)
+            if not self._keys_in_values:
+                self._count_misplaced(records[:taken], checkpoint)
+                self._check_key_setting(records[:1])
         checkpoint.timestamps += [record.timestamp for record in records[:taken]]
         return taken
 
@@ -63,7 +75,9 @@ class Intake:
 
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
         rules, values = self._pipeline.rules, [record.value for record in records]
-        batch = decode_batch(values, records, rules.zone, rules.frames, self._value_of)
+        batch = decode_batch(
+            values, records, rules.zone, rules.frames, self._value_of, self._fields
+        )
         batch = batch.take(self._complete(topic, batch, now, out))
         out.outcome.extend(self._pipeline.observe(batch, now))
         for record, error in batch.refused():
@@ -78,11 +92,10 @@ class Intake:
         staying = []
         for row, record in enumerate(batch.origins):
             try:
-                key = _key_of(record)
+                key = self._key_of(topic, record)
                 if refusals[row] is None:
-                    if key is not None:
-                        keys[row] = key
-                    elif self._partitions > 1:
+                    keys[row] = key or self._key_in_value(record) or keys[row]
+                    if key is None and self._partitions > 1:
                         self._forward(topic, record, keys[row], out)
                         continue
                     if not ids[row]:
@@ -95,39 +108,59 @@ class Intake:
         return staying
 
     def _take_points(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
-        rules, is_alone = self._pipeline.rules, self._partitions == 1
-        decoded: list[Point | InputError] = []
-        points = []  # those whose key's state is in this partition
-        sources = []  # where they were first written, if they were forwarded
+        points: list[Point] = []  # those whose key's state is in this partition
+        sources: list[int] = []  # where they were first written, if they were forwarded
+        refusals: dict[int, list[InputError]] = defaultdict(list)  # by the record's place
+        elsewhere: dict[int, list[Point]] = {}
+        ends: list[int] = []  # how many points there are, up to each record's end
+        is_rekeyed = topic == self._topics.rekeyed
         for record in records:
-            try:
-                key, value = _key_of(record), self._value_of(record)
-                point = decode_point(value, key, self._time_of(topic, record, now), rules)
-            except InputError as error:
-                decoded.append(as_refusal(error))
-                continue
-            decoded.append(point)
-            if key is not None or is_alone:
-                points.append(point)
-                if topic == self._topics.rekeyed:
-                    sources.append(self._origin(topic, record).partition)
+            own, errors, is_here = self._decode_points(topic, record, now)
+            if errors:
+                refusals[len(ends)] = errors
+            if not is_here:
+                elsewhere[len(ends)] = own
+            else:
+                points += own
+                if is_rekeyed:
+                    sources += [self._origin(topic, record).partition] * len(own)
+            ends.append(len(points))
         added, outcome = self._pipeline.add_points(points, now, sources)
-        # The pipeline may stop early, and then the records from that point on must wait too.
-        first_left, taken = points[added] if added < len(points) else None, 0
-        for record, result in zip(records, decoded, strict=True):
-            if result is first_left:
-                break
-            taken += 1
-            if isinstance(result, InputError):
-                self._refuse(topic, record, result, out)
-            elif result.refusal is not None:
-                self._refuse(topic, record, result.refusal, out)
-            elif is_alone or record.key:
+        # The pipeline may stop early. Later records must then wait, but none is left half taken.
+        taken = len(records) if added == len(points) else bisect_left(ends, added) + 1
+        while taken and added < (end := ends[taken - 1]):
+            more, later = self._pipeline.add_points(points[added:end], now, sources[added:end])
+            outcome.extend(later)
+            added += more
+        for number, point in enumerate(points[:added]):
+            if point.refusal is None:
                 out.points += 1
             else:
-                self._forward(topic, record, result.key, out)
+                refusals[bisect_right(ends, number)].append(point.refusal)
+        for place in sorted(place for place in refusals.keys() | elsewhere if place < taken):
+            for key in dict.fromkeys(point.key for point in elsewhere.get(place, ())):
+                self._forward(topic, records[place], key, out)
+            if place in refusals:
+                self._refuse(topic, records[place], one_refusal(refusals[place]), out)
         self.absorb(outcome, out)
         return taken
+
+    def _decode_points(
+        self, topic: str, record: Record, now: float
+    ) -> tuple[list[Point], list[InputError], bool]:
+        """The record's points, its errors, and whether the points' state is in this partition."""
+        rules = self._pipeline.rules
+        try:
+            key, value = self._key_of(topic, record), self._value_of(record)
+            time = self._time_of(topic, record, now)
+            points, errors = decode_points(value, key, time, rules)
+            if topic == self._topics.rekeyed and len(points) + len(errors) > 1:
+                # It was forwarded once for each of its keys, and its errors were reported then.
+                own = [p for p in decode_points(value, None, time, rules)[0] if p.key == key]
+                return own or points, [], True
+        except InputError as error:
+            return [], [as_refusal(error)], True
+        return points, errors, key is not None or self._partitions == 1
 
     def _take_rekeyed(self, records: list[Record], now: float, out: Checkpoint) -> int:
         taken, topic = 0, self._topics.rekeyed
@@ -153,6 +186,27 @@ class Intake:
                 cache.put(name, feedback.verdict)
                 out.verdicts.append(feedback.verdict)
         return len(records)
+
+    def _key_of(self, topic: str, record: Record) -> str | None:
+        """The record's Kafka key, if it has one that is to be used."""
+        is_ignored = self._keys_in_values and topic != self._topics.rekeyed
+        return None if is_ignored else record_key(record.key)
+
+    def _key_in_value(self, record: Record) -> str | None:
+        """The key in the fields that the setting `key` names, if it is set."""
+        if self._pipeline.rules.settings.key is None:
+            return None
+        return decode_key(self._value_of(record), self._pipeline.rules.key_fields)
+
+    def _check_key_setting(self, records: list[Record]) -> None:
+        for record in records:
+            with suppress(InputError):
+                if (
+                    record.key
+                    and (own := self._key_in_value(record))
+                    and own.encode() != record.key
+                ):
+                    _warn_of_unused_key(",".join(self._pipeline.rules.key_fields))
 
     def _value_of(self, record: Record) -> bytes | None:
         if isinstance(record, OversizedBatch):
@@ -207,11 +261,13 @@ class Intake:
                 out.misplaced += count
 
 
-def _key_of(record: Record) -> str | None:
-    try:
-        return key.decode() if (key := record.key) else None
-    except UnicodeDecodeError as error:
-        raise InputError("the record's key must be text in UTF-8", "bad_key") from error
+@cache  # so that it is said once, and not for each partition
+def _warn_of_unused_key(fields: str) -> None:
+    log.warning(
+        "key is set to %s, but records have another Kafka key, which is used in its place. If that "
+        'is a row id or is not text, set key_from = "value"',
+        fields,
+    )
 
 
 def _origin_header(record: Record) -> re.Match[str] | None:

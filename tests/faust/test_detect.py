@@ -84,9 +84,9 @@ def process():
 def test_a_record_that_is_delivered_again_counts_once(process):
     points = [{"t": 0, "x": x} for x in range(1000)]  # more than one chunk of state
     assert [process(points, offset) for offset in (0, 1, 0, 1)] == [[]] * 4
-    assert process({"t": 2, "x": 0}, 2) == [("a@0", 2000)]
+    assert process([{"t": t, "x": 0} for t in (1, 2)], 2) == [("a@0", 2000)]
 
 
 def test_a_topic_that_was_made_again_is_not_taken_for_a_replay(process):
     process({"t": 0, "x": 0}, 500, timestamp=1.0)
-    assert process({"t": 2, "x": 0}, 0, timestamp=2.0) == [("a@0", 1)]
+    assert process([{"t": t, "x": 0} for t in (1, 2)], 0, timestamp=2.0) == [("a@0", 1)]

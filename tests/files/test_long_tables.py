@@ -65,6 +65,16 @@ def test_sums_match_a_plain_grouping(tmp_path_factory, rows, window):
     assert [event.time for event in events] == sorted(event.time for event in events)
 
 
+def test_a_sum_hides_no_bad_row(tmp_path):
+    rows = [[date(2026, 1, 5) + timedelta(day), 10] for day in range(28)]
+    rows[8][1], rows[16][1] = -3, "NA"
+    path = save(tmp_path, table("t,n", rows))
+    run = run_program("score", path, "--time", "t", "--counts", "n", "--window", "1w")
+    found = [(score["n"], "partial" in score) for score in run.json_lines()]
+    assert found == [(70, False), (60, True), (60, True), (70, False)]
+    assert "1 bad_value (data:10)" in run.err
+
+
 @pytest.mark.parametrize(
     "content", ["t\n0\n10\n7300\n", '{"t": 0}\n{"t": 10}\n{"t": 7300}\n'], ids=["csv", "json"]
 )
@@ -102,6 +112,21 @@ def partial_ends(tmp_path, times, window, **flags):
     events, _ = events_in(tmp_path, content, time="t", window=window, **flags)
     assert not any(event.partial for event in events[1:-1])
     return events[0].partial, events[-1].partial
+
+
+def test_an_export_that_was_cut_raises_no_alarm(tmp_path, rng):
+    hours = random_times(rng, 41, 200)
+    hours = hours[(hours > 15) & (hours < 40 * 24 + 6)]
+    path = save(
+        tmp_path, table("t,x", zip(stamps(hours), rng.normal(size=len(hours)), strict=True))
+    )
+    flags = "--time", "t", "--features", "x", "--window", "1d"
+    scores = (run := run_program("score", path, *flags)).json_lines()
+    assert [i for i, score in enumerate(scores) if score.get("partial")] == [0, 40]
+    assert (scores[-1]["alarm"], scores[-1]["p_value"]) == (False, None)
+    assert "2 partial" in run.err
+    later = run_program("score", path, *flags, "--where", "t>=2026-01-06").json_lines()
+    assert later == scores[1:]  # the first taught nothing
 
 
 def test_a_whole_day_is_not_partial_however_few_its_rows(tmp_path, rng):
@@ -144,6 +169,37 @@ MONTHS = [f"{year}-{month:02}" for year in range(2020, 2024) for month in range(
 def test_a_regular_row_stands_for_its_whole_step(tmp_path, times, window, expected, zone):
     local = [str(time).removesuffix("+00:00") for time in times]
     assert partial_ends(tmp_path, local, window, counts="n", timezone=zone) == expected
+
+
+@pytest.mark.parametrize("detector", ["calibrated", "predictive-check"])
+def test_a_missing_feature_does_not_pass_for_silence(tmp_path, rng, detector):
+    hours = np.sort(random_times(rng, 66, 50))
+    x, y = rng.normal(size=(2, len(hours)))
+    broken = (hours >= 60 * 24) & (hours < 63 * 24)
+    rows = zip(stamps(hours), x + 5 * broken, np.where(broken, "", y.astype(str)), strict=True)
+    path, alarms = save(tmp_path, table("t,x,y", rows)), tmp_path / "alarms"
+    flags = "--time t --features x,y --window 1d --alpha 0.0001 --detector"
+    scores = run_program("score", path, *flags.split(), detector, "--alarms", alarms).json_lines()
+    assert [score["n"] for score in scores] == np.bincount((hours // 24).astype(int)).tolist()
+    *raised, resolved = json_lines(alarms.read_text())
+    assert [(a["id"], a["cause"], a["feature"]) for a in raised] == [
+        (score["id"], "missing", "y") for score in scores[60:63]
+    ]
+    assert raised[0]["summary"].startswith(f"y is missing from all {scores[60]['n']} points")
+    assert resolved["id"] == scores[63]["id"]
+    if detector == "calibrated":
+        assert raised[0]["checks"]["location"]["feature"] == "x"
+        assert raised[0]["checks"]["location"]["p_value"] < 0.01
+
+
+def test_rows_that_lack_a_feature_are_skipped_beside_complete_ones(tmp_path):
+    content = "t,x,y\n1,1,2\n1,3,\n2,4,\n2,5,NA\n3,,\n"
+    events, _ = events_in(tmp_path, content, time="t", features="x,y", window="1")
+    assert [(event.array[:, 0].tolist(), event.missing) for event in events] == [
+        ([1], ()),
+        ([4, 5], (1,)),
+        ([0], (0, 1)),
+    ]
 
 
 @pytest.mark.parametrize(

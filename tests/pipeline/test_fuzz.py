@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from rfsstream.errors import InputError, StateError
 from rfsstream.pipeline.decoding.bulk import decode_batch
-from rfsstream.pipeline.decoding.points import decode_point
+from rfsstream.pipeline.decoding.points import decode_points
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import encode
 from rfsstream.pipeline.state.entries import decode_value, encode_value
@@ -29,9 +29,9 @@ def offer(driver, data):
     scores = pipeline.observe(batch, START).scores
     reasons = [error.reason for _, error in batch.refused()]
     try:
-        scores += pipeline.add_points([decode_point(data, None, START, driver.rules)], START)[
-            1
-        ].scores
+        points, errors = decode_points(data, None, START, driver.rules)
+        scores += pipeline.add_points(points, START)[1].scores
+        reasons += [error.reason for error in errors]
     except InputError as error:
         reasons.append(error.reason)
     assert set(reasons) <= set(REASONS)

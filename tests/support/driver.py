@@ -9,7 +9,7 @@ import numpy as np
 from rfsstream.config import make_rules, parse_config
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
-from rfsstream.pipeline.decoding.points import decode_point
+from rfsstream.pipeline.decoding.points import decode_points
 from rfsstream.pipeline.state.cache import MemoryStore, StateCache
 
 START = 1_767_225_600.0  # 2026-01-01T00:00:00Z
@@ -68,7 +68,7 @@ class Driver:
         return self._commit(outcome)
 
     def send_points(self, *records):
-        points = [decode_point(json.dumps(r).encode(), None, self.now, self.rules) for r in records]
+        points = [point for record in records for point in self._decode_points(record)]
         before = len(self.scores)
         while points:
             taken, outcome = self.pipeline.add_points(points, self.now)
@@ -76,6 +76,11 @@ class Driver:
             self._commit(outcome)
             points = points[taken:]
         return self.scores[before:]
+
+    def _decode_points(self, record):
+        points, errors = decode_points(json.dumps(record).encode(), None, self.now, self.rules)
+        self.refused += [error.reason for error in errors]
+        return points
 
     def wait(self, seconds):
         """Let time pass with nothing in Kafka. Returns the scores that this causes."""

@@ -54,8 +54,21 @@ def missing_field(path: str) -> InputError:
     return InputError(f"the field {path!r} is missing or null", "missing_field")
 
 
+def record_key(key: bytes | None) -> str | None:
+    """A Kafka key as text. It is not cleaned, since its bytes chose the partition."""
+    try:
+        return key.decode() if key else None
+    except UnicodeDecodeError as error:
+        raise InputError(
+            'the record\'s key must be text in UTF-8; to use a field, set key_from = "value"',
+            "bad_key",
+        ) from error
+
+
 def clean_key(value: object) -> str:
     """A field's value as a key: without surrounding spaces, and with accents in one form."""
+    if type(value) is str and value.isascii():  # the usual case, kept quick
+        return value.strip() or DEFAULT_KEY
     return _clean(value) or DEFAULT_KEY
 
 
@@ -78,10 +91,7 @@ def key_in(record: dict[str, Any], paths: Sequence[str]) -> str | None:
 
 
 def _clean(value: object) -> str:
-    if type(value) is str:
-        text = value.strip()
-    elif value is None:
+    if value is None:
         return ""
-    else:
-        text = str(value).lower() if isinstance(value, bool) else str(value).strip()
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+    text = str(value).lower() if isinstance(value, bool) else str(value).strip()
+    return unicodedata.normalize("NFC", text)

@@ -10,10 +10,11 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import as_refusal
 from rfsstream.pipeline.decoding.events import decode_json
 from rfsstream.pipeline.decoding.fields import key_in, lookup, missing_field, number
-from rfsstream.pipeline.decoding.times import join_time, parse_time
+from rfsstream.pipeline.decoding.times import digits_as_date, join_time, parse_time
 from rfsstream.pipeline.events import DEFAULT_KEY, Label
 from rfsstream.pipeline.limits import MAX_COUNT
 from rfsstream.pipeline.settings.rules import Rules
+from rfsstream.pipeline.timegrid import DAY
 
 _RECORDS = msgspec.json.Decoder(dict[str, Any] | list[dict[str, Any]])
 _ONE_ROW = pack("d", 1)
@@ -33,38 +34,35 @@ class Point(msgspec.Struct, gc=False):
 
 def decode_points(
     data: bytes | None, key: str | None, fallback_time: float, rules: Rules
-) -> list[Point | InputError]:
-    """Each of the record's points, or why it cannot be used.
+) -> tuple[list[Point], list[InputError]]:
+    """The record's points; and, if it has several, why any others cannot be used.
 
     `key`, if given, beats the key fields. With no time field set, it is `time`, if present.
     """
     if rules.grid is None:
         raise InputError("to send single points, start the worker with --window", "not_configured")
     record = decode_json(data, _RECORDS)
-    if (several := _several(record, rules)) is None:
+    is_plain = type(record) is dict and "points" not in record and not rules.settings.points_field
+    if is_plain or (several := _several(record, rules)) is None:
         assert isinstance(record, dict)
-        return [_point(record, key, fallback_time, rules)]
-    points: list[Point | InputError] = []
+        return [_point(record, key, fallback_time, rules)], []
+    points, errors = [], []
     for fields in several:
         try:
             points.append(_point(fields, key, fallback_time, rules))
         except InputError as error:
-            points.append(as_refusal(error))
-    return points
+            errors.append(as_refusal(error))
+    return points, errors
 
 
-def decode_point(data: bytes | None, key: str | None, fallback_time: float, rules: Rules) -> Point:
-    """The point of a record that holds exactly one, with all its features."""
-    if not rules.settings.features or rules.settings.counts:
-        raise InputError(
-            "to send single points, start the worker with --features and --window", "not_configured"
-        )
-    match decode_points(data, key, fallback_time, rules):
-        case [Point() as point]:
-            if point.lacks:
-                raise missing_field(point.lacks)
-            return point
-    raise InputError("send one point a record")
+def one_refusal(errors: list[InputError]) -> InputError:
+    """What a record's dead letter says of its points that were refused."""
+    first = errors[0]
+    if len(errors) == 1:
+        return first
+    return InputError(
+        f"{len(errors):,} points were refused, the first because {first}", first.reason
+    )
 
 
 def spread(record: dict[str, Any], field: str, features: list[str]) -> list[dict[str, Any]]:
@@ -107,11 +105,11 @@ def _point(record: dict[str, Any], key: str | None, fallback_time: float, rules:
     settings = rules.settings
     if key is None:
         key = key_in(record, rules.key_fields) or DEFAULT_KEY
-    identity, label = record.get("id"), record.get("label")
+    identity, label, time = record.get("id"), record.get("label"), _time(record, rules)
     point = Point(
         key,
         str(identity) if isinstance(identity, str | int) else None,
-        _time(record, fallback_time, rules),
+        fallback_time if time is None else time,
         _ONE_ROW,
         label if label in ("normal", "anomalous") else None,
     )
@@ -120,20 +118,30 @@ def _point(record: dict[str, Any], key: str | None, fallback_time: float, rules:
         point.values = pack(f"{len(values)}d", *values)
         if math.isnan(sum(values)):
             point.lacks = next(n for n, v in zip(names, values, strict=True) if math.isnan(v))
+            if time is None and not any(name.split(".")[0] in record for name in names):
+                raise missing_field(point.lacks)  # nothing shows that it was meant as a point
         if settings.counts:
             _check_counts(point, values)
     return point
 
 
-def _time(record: dict[str, Any], fallback_time: float, rules: Rules) -> float:
+def _time(record: dict[str, Any], rules: Rules) -> float | None:
     paths = rules.settings.time
-    parts = [lookup(record, path) for path in paths] or [record.get("time")]
-    if None in parts:
-        if paths:
-            raise missing_field(paths[parts.index(None)])
-        return fallback_time
-    window = rules.grid.width if rules.grid and not rules.frames else 0
-    return parse_time(join_time(paths, parts, window), rules.zone, rules.frames)
+    if len(paths) > 1:
+        parts = [_require(record, path) for path in paths]
+        return parse_time(join_time(paths, parts), rules.zone, rules.frames)
+    given = _require(record, paths[0]) if paths else record.get("time")
+    if given is None:
+        return None
+    if rules.grid and rules.grid.width >= DAY and not rules.frames:
+        given = digits_as_date(given, rules.grid.width)
+    return parse_time(given, rules.zone, rules.frames)
+
+
+def _require(record: dict[str, Any], path: str) -> Any:
+    if (value := lookup(record, path)) is None:
+        raise missing_field(path)
+    return value
 
 
 def _check_counts(point: Point, values: list[float]) -> None:

@@ -17,7 +17,6 @@ from rfsstream.pipeline.decoding.dates import (
     ZONE_HOURS,
     parse_date,
 )
-from rfsstream.pipeline.timegrid import DAY
 
 _LONGEST = 100
 _CLOCK = re.compile(CLOCK)
@@ -37,6 +36,8 @@ def parse_time(value: str | float | date, zone: tzinfo = UTC, frames: bool = Fal
                 except ValueError:
                     pass
             value = _from_text(value.strip(), frames)
+        elif type(value) is float and -_MILLISECONDS_FROM < value < _MILLISECONDS_FROM:
+            return value
         if isinstance(value, date):
             moment = value if isinstance(value, datetime) else datetime(*value.timetuple()[:3])
             return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
@@ -53,17 +54,17 @@ def parse_time(value: str | float | date, zone: tzinfo = UTC, frames: bool = Fal
         ) from error
 
 
-def join_time(names: Sequence[str], parts: Sequence[Any], window: float) -> Any:
-    """What `parse_time` is to read, from the fields that hold a point's time."""
-    if len(parts) == 1:
-        (part,) = parts
-        # No stream with windows this long counts its seconds from within 1970.
-        if window >= DAY and isinstance(part, int | str):
-            if window >= MONTH and (month := _YEAR_OR_MONTH.fullmatch(str(part))):
-                return f"{month[1]}-{month[2] or '01'}"
-            if _DIGITS.fullmatch(str(part)):
-                return str(part)
-        return part
+def digits_as_date(value: Any, window: float) -> Any:
+    """For windows of a day or more, 20260105 is a date, and not a second of 1970."""
+    if not isinstance(value, int | str):
+        return value
+    if window >= MONTH and (month := _YEAR_OR_MONTH.fullmatch(str(value))):
+        return f"{month[1]}-{month[2] or '01'}"
+    return str(value) if _DIGITS.fullmatch(str(value)) else value
+
+
+def join_time(names: Sequence[str], parts: Sequence[Any]) -> str:
+    """A time in several fields as one text."""
     texts = [str(part).strip().removesuffix(".0") for part in parts]
     units = [name.rpartition(".")[2].casefold() for name in names]
     if set(units) <= set(TIME_PARTS):

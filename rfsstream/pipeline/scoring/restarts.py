@@ -93,11 +93,12 @@ def unscored(event: Event, policy: Policy, frames: bool, why: str) -> Score:
     start = event.time or 0.0
     frame = int(start) if start.is_integer() else start
     time = frame if frames else datetime.fromtimestamp(start, UTC)
-    name, size = policy.detector.name, len(event.array)
+    size = int(event.array.sum()) if event.kind == "counts" else len(event.array)
+    name = policy.detector.name
     score = Score(
         SCHEMA, event.id, event.key, time, name, "warming_up", size, None, None, False, {}
     )
-    score.message = f"{why} while this window was open"
+    score.message, score.partial = f"{why} while this window was open", True
     return score
 
 

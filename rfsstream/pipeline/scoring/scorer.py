@@ -12,6 +12,7 @@ from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.arrivals import AHEAD, AHEAD_NOTE
 from rfsstream.pipeline.scoring.batching import SubBatch
 from rfsstream.pipeline.scoring.incidents import follow
+from rfsstream.pipeline.scoring.incomplete import amend_scores, hide_missing
 from rfsstream.pipeline.scoring.restarts import OVERFLOW
 from rfsstream.pipeline.scoring.scores import make_scores
 from rfsstream.pipeline.settings.rules import Rules
@@ -51,8 +52,9 @@ class Scorer:
             sub_batch.states,
         )
         windows = self._detector_input(events, sub_batch)
-        findings = run_detector(sub_batch, windows)
+        findings = run_detector(sub_batch, hide_missing(events, windows, policy))
         scores = make_scores(events, windows, findings, policy, self._rules)
+        causes = amend_scores(events, scores, findings, policy, self._rules)
         self._note_mishaps(events, sub_batch, findings, scores)
         deferred, by_row = set(np.flatnonzero(findings.status == DEFERRED).tolist()), self._scores
         members = zip(sub_batch.rows, sub_batch.key_index, scores, strict=True)
@@ -61,7 +63,7 @@ class Scorer:
                 continue
             by_row[row], state = score, states[key_index]
             if score.alarm or state.incident.id or state.incident.streak:
-                cause = policy.detector.checks[findings.cause[member]]
+                cause = causes.get(member) or policy.detector.checks[findings.cause[member]]
                 if events.arrivals[member] == FRESH:  # no other opens, extends or closes one
                     alarms = follow(state, policy, score, cause, findings.rebaselined[member])
                     self._alarms += [(row, alarm) for alarm in alarms]

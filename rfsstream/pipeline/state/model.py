@@ -4,6 +4,8 @@ A block's `tag` is its version, and its fields are stored by position. A field w
 appended as it is. Any other change raises the tag, and adds a row to `migrations.MIGRATIONS`.
 """
 
+from typing import Literal
+
 from msgspec import Struct, field
 
 from rfsstream.detectors.contract import Kind
@@ -13,6 +15,9 @@ NO_FINGERPRINT = 0
 
 # Hashes of the settings features, window and timezone. 0 is for one that is unknown or has no part.
 Basis = tuple[int, int, int]
+
+# What single records make of a window: a pattern, the sums of their counts, or their number.
+Aggregation = Literal["points", "sums", "rows"]
 
 
 class Block(Struct, array_like=True, gc=False):
@@ -77,8 +82,9 @@ class OpenWindow(Struct, array_like=True):
 
     points: int = 0
     chunks: int = 0
-    tail: bytes = b""
+    tail: bytes = b""  # or the sums so far, of counts
     label: Label | None = None
+    earliest: float | None = None  # of its points' times, until the key's first window closes
 
 
 class Unsettled(Struct, array_like=True):
@@ -107,6 +113,7 @@ class WindowingBlock(Block, tag=1):
     unsettled: list[Unsettled] | None = None  # None until a point has been forwarded
     pages: list[int] = []  # of open windows that are in entries of their own
     since: float | None = None  # the first time, or the first after a jump into the future
+    aggregation: Aggregation = "points"
 
 
 class PendingBlock(Block, tag=1):

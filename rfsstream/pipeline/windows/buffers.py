@@ -37,13 +37,20 @@ class Buffers:
             window = block.open.setdefault(index, OpenWindow())
             if len(block.open) > self._most_open:
                 self._spill(point.key, block, index // _PAGE)
-        if window.points >= MAX_POINTS:
+        if block.aggregation == "points" and window.points >= MAX_POINTS:
             raise InputError(
                 f"the window already has {MAX_POINTS:,} points; use a shorter one",
                 "too_many_points",
             )
         window.points += 1
-        window.tail += point.values
+        if block.aggregation == "points" or not window.tail:
+            window.tail += point.values
+        else:
+            window.tail = (np.frombuffer(window.tail) + np.frombuffer(point.values)).tobytes()
+        if block.last_with_points is None and (
+            window.earliest is None or point.time < window.earliest
+        ):
+            window.earliest = point.time
         if point.label and window.label != "anomalous":
             window.label = point.label
         if len(window.tail) >= _CHUNK_BYTES:

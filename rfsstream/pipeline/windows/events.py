@@ -9,6 +9,8 @@ from rfsstream.pipeline.timegrid import TimeGrid
 from rfsstream.stats.arrays import Floats
 
 NO_POINTS: Floats = np.empty((0, 0))
+PARTIAL_BY_CHANCE = 0.005  # how often a whole window of random times may be taken for partial
+_LEAST_LATE = 0.05  # of a window
 _OFTEN_MISSING = 0.25
 
 
@@ -35,6 +37,14 @@ def counts_event(
 ) -> Event:
     """The event for one window's summed counts."""
     return Event.of(key, f"{key}@{grid.name(index)}", grid.start(index), "counts", counts, label)
+
+
+def starts_late(grid: TimeGrid, lead: float, usual_lead: float, points: float) -> bool:
+    """Whether a window's first point came too long after its start for chance, given its number."""
+    if lead - usual_lead < _LEAST_LATE * grid.width or usual_lead >= grid.width:
+        return False
+    share = max(grid.width - lead, 0.0) / (grid.width - usual_lead)
+    return bool(share**points < PARTIAL_BY_CHANCE)
 
 
 def _usable(points: Floats) -> tuple[Floats, tuple[int, ...]]:

@@ -8,7 +8,9 @@ with the wall clock, which is how silence closes windows.
 import math
 from functools import cache
 
+from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
+from rfsstream.pipeline.decoding.fields import missing_field
 from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.decoding.validation import check_id, check_key, check_shape, check_time
 from rfsstream.pipeline.events import Event
@@ -17,11 +19,18 @@ from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.restarts import basis_of, restart, unscored, why_outdated
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.cache import StateCache
-from rfsstream.pipeline.state.model import ArrivalBlock, DetectorBlock, KeyState, WindowingBlock
-from rfsstream.pipeline.timegrid import TimeGrid, parse_zone
+from rfsstream.pipeline.state.model import (
+    Aggregation,
+    ArrivalBlock,
+    DetectorBlock,
+    KeyState,
+    OpenWindow,
+    WindowingBlock,
+)
+from rfsstream.pipeline.timegrid import HOUR, TimeGrid, parse_zone
 from rfsstream.pipeline.windows.buffers import Buffers, first_open
 from rfsstream.pipeline.windows.clock import DIRECT, Clock
-from rfsstream.pipeline.windows.events import empty_windows, window_event
+from rfsstream.pipeline.windows.events import counts_event, empty_windows, starts_late, window_event
 
 # A step closes about this many windows at most, and leaves the rest for the next.
 WINDOWS_PER_STEP = 10_000
@@ -38,7 +47,9 @@ class Windower:
     def __init__(self, rules: Rules, cache: StateCache) -> None:
         self._rules, self._cache = rules, cache
         self._grid_settings = (str(rules.settings.window), rules.settings.timezone)
-        self._dimension = len(rules.settings.features)
+        counts, features = rules.settings.counts, rules.settings.features
+        self._aggregation: Aggregation = "sums" if counts else "points" if features else "rows"
+        self._dimension = len(counts or features) or 1
         self._features = basis_of(rules, rules.default, self._dimension)[0]
         self.clock = Clock(rules.grace, rules.frames)
         self._buffers = Buffers(cache, int(rules.grace / rules.grid.width) if rules.grid else 0)
@@ -55,6 +66,7 @@ class Windower:
                 self._grid_settings, len(point.values) // 8, start, now, grid.index(start - grace)
             )
             state.windowing.features, state.windowing.since = self._features, start
+            state.windowing.aggregation = self._aggregation
         block, index = state.windowing, grid.index(time)
         if point.id is not None and block.last_point == (point.id, time):
             raise InputError("this repeats the point just seen, which was counted", "duplicate")
@@ -102,9 +114,12 @@ class Windower:
         check_id(point.id or "")
         policy, found = rules.policy_for(key), self._cache.find(key)
         block = found.windowing if found else None
+        if point.lacks and not block:  # it would show that points still come, but none has yet
+            raise missing_field(point.lacks)
         # Only what is learned under today's settings has a say in the shape.
         is_bound = found and not block and not why_outdated(rules, policy, found, dimension)
-        check_shape(policy, found if is_bound else None, "points", dimension)
+        kind: Kind = "points" if self._aggregation == "points" else "counts"
+        check_shape(policy, found if is_bound else None, kind, dimension)
         latest = max(block.event_time, now, *_last_ahead(block)) if block else now
         check_time(point.time, latest + rules.max_ahead, rules.frames)
         state = found or KeyState(DetectorBlock(policy.fingerprint))
@@ -134,14 +149,18 @@ class Windower:
     def _restart_if_changed(self, key: str, state: KeyState, now: float, outcome: Outcome) -> None:
         """Windows that were open under other settings are incomplete, so none is scored."""
         block = state.windowing
-        if block is None or (block.grid, block.features) == (self._grid_settings, self._features):
+        today = self._grid_settings, self._features, self._aggregation
+        if block is None or (block.grid, block.features, block.aggregation) == today:
             return
         rules, old = self._rules, _grid_of(*block.grid)
         if not rules.grid or (old.width, old.frames) != (rules.grid.width, rules.grid.frames):
             why = "window was changed"
         elif old.zone != rules.grid.zone:
             why = "timezone was changed"
-        elif block.dimension != self._dimension or block.features not in (0, self._features):
+        elif (block.dimension, block.aggregation) != (
+            self._dimension,
+            self._aggregation,
+        ) or block.features not in (0, self._features):
             why = "features were changed"
         else:  # spelt another way, or stored by a release that did not name the features
             block.grid, block.features = self._grid_settings, self._features
@@ -172,7 +191,27 @@ class Windower:
 
     def _close(self, key: str, block: WindowingBlock, index: int) -> Event:
         window, points = self._buffers.pop(key, block, index)
-        return window_event(_grid_of(*block.grid), key, index, points, window.label)
+        grid = _grid_of(*block.grid)
+        if block.aggregation == "points":
+            event = window_event(grid, key, index, points, window.label)
+        else:
+            event = counts_event(grid, key, index, points[0], window.label)
+        if block.last_with_points is None:
+            event.partial = _is_partial(grid, block, index, window, event)
+        return event
+
+
+def _is_partial(
+    grid: TimeGrid, block: WindowingBlock, index: int, window: OpenWindow, event: Event
+) -> bool:
+    """Whether a key's points began in the middle of its first window, judging by its second."""
+    following = block.open.get(index + 1)
+    if window.earliest is None or following is None or following.earliest is None:
+        return False
+    leads = window.earliest - grid.start(index), following.earliest - grid.start(index + 1)
+    # A row of counts for a whole hour or day stands for as many points.
+    is_regular = block.aggregation == "sums" and not leads[0] % (1 if grid.frames else HOUR)
+    return starts_late(grid, *leads, float(event.array.sum()) if is_regular else window.points)
 
 
 def _last_ahead(block: WindowingBlock) -> tuple[float, ...]:
@@ -181,9 +220,12 @@ def _last_ahead(block: WindowingBlock) -> tuple[float, ...]:
 
 
 def _empties(grid: TimeGrid, key: str, block: WindowingBlock, stop: int) -> list[Event]:
-    if block.last_with_points is None:
+    if block.last_with_points is None or block.aggregation == "sums":  # no row is not a zero
         return []
     due = empty_windows(block.last_with_points, stop)
     indices = range(max(due.start, block.next_window), due.stop)
     # Clocks that jump forward can skip a window altogether.
-    return [window_event(grid, key, index) for index in indices if grid.exposure(index) > 0]
+    existing = [index for index in indices if grid.exposure(index) > 0]
+    if block.aggregation == "rows":
+        return [counts_event(grid, key, index, [0]) for index in existing]
+    return [window_event(grid, key, index) for index in existing]

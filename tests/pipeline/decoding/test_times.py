@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfsstream.errors import InputError
-from rfsstream.pipeline.decoding.times import join_time, parse_time
+from rfsstream.pipeline.decoding.times import digits_as_date, join_time, parse_time
 from rfsstream.pipeline.timegrid import DAY
 from tests.support.tables import events_in
 
@@ -41,7 +41,7 @@ SPELLINGS = {
 @given(moment=MOMENTS)
 def test_records_and_files_read_the_same_times(tmp_path_factory, names, pattern, moment):
     text, columns = moment.strftime(pattern), names.split("|")
-    joined = join_time(columns, text.split("|"), DAY)
+    joined = join_time(columns, text.split("|")) if "|" in text else text
     assert parse_time(joined, ZoneInfo(ZONE)) == moment.timestamp()
     flags = {"time": columns, "counts": "n", "timezone": ZONE, "delimiter": "|"}
     (event,), _ = events_in(tmp_path_factory.mktemp("t"), f"{names}|n\n{text}|1\n", **flags)
@@ -52,6 +52,11 @@ def test_records_and_files_read_the_same_times(tmp_path_factory, names, pattern,
 @pytest.mark.parametrize("kind", [int, str, float])
 def test_epoch_units_are_told_apart_by_size(scale, kind):
     assert parse_time(kind(1_767_607_200 * scale)) == 1_767_607_200
+
+
+@pytest.mark.parametrize(("given", "days"), [(20260101, 1), (202601, 31), ("2026", 366)])
+def test_long_windows_take_digits_for_dates(given, days):
+    assert parse_time(digits_as_date(given, days * DAY)) == 1_767_225_600
 
 
 @pytest.mark.parametrize(

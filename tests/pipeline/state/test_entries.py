@@ -50,8 +50,13 @@ def read(data):
 
 
 def test_keys_are_stored_as_blocks_in_format_2_and_other_entries_in_format_1():
-    appended = {"det": [[0, 0, 0]], "arr": [[], [], 0, None], "win": [0, [], 0, None, [], None]}
+    appended = {
+        "det": [[0, 0, 0]],
+        "arr": [[], [], 0, None],
+        "win": [0, [], 0, None, [], None, "points"],
+    }
     whole = {name: fields + appended.get(name, []) for name, fields in BLOCKS.items()}
+    whole["win"][7] = {1: [1, 0, b"xy", None, None]}  # an open window has a field appended too
     assert encode_value(STATE) == entry(2, whole)
     assert read(entry(2, BLOCKS)) == STATE
     assert encode_value("false-alarm") == entry(1, "false-alarm")

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rfsstream.pipeline.decoding.points import decode_point
+from rfsstream.pipeline.decoding.points import decode_points
 from tests.support.commands import run_program, write_events
 from tests.support.driver import START, Driver, plain
 
@@ -32,7 +32,7 @@ def live(driver, seconds, lead=0.0, step=5):
 
 
 def forward(driver, source, *records):
-    points = [decode_point(json.dumps(r).encode(), None, 0, driver.rules) for r in records]
+    points = [decode_points(json.dumps(r).encode(), None, 0, driver.rules)[0][0] for r in records]
     taken, outcome = driver.pipeline.add_points(points, driver.now, [source] * len(points))
     assert (taken, [p.refusal for p in points if p.refusal]) == (len(points), [])
     driver.store.apply(driver.pipeline.cache.take_changes(0))
