@@ -17,6 +17,15 @@ NAME = "table"
 _CHUNK_ROWS = 500_000
 
 
+def time_index(table: Any) -> str | None:
+    """The name of a pandas table's index, if that holds times."""
+    if not (nw.dependencies.is_pandas_dataframe(table) or nw.dependencies.is_pandas_series(table)):
+        return None
+    if not str(table.index.dtype).startswith(("datetime", "period", "timestamp")):
+        return None
+    return "index" if table.index.name is None else str(table.index.name)
+
+
 def as_frame(table: Any, layout: Layout) -> nw.DataFrame[Any]:
     if nw.dependencies.is_pandas_series(table):
         table = table.to_frame()
@@ -48,6 +57,8 @@ def read_frame(frame: nw.DataFrame[Any], layout: Layout, tally: Tally) -> Iterat
     for name, position in find_columns(NAME, paths, len(paths), layout, tally).items():
         title, leaf = found[paths[position]]
         column = _to_polars(frame[title]).to_frame().select(leaf).to_series()
+        if column.dtype == pl.Boolean and name in layout.values:
+            column = column.cast(pl.Int8)
         columns[name] = simplify(NAME, _as_names(column) if name in layout.keys else column)
     for start in range(0, len(frame), _CHUNK_ROWS):
         lines = np.arange(start, min(start + _CHUNK_ROWS, len(frame)))

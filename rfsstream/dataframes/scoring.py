@@ -2,7 +2,7 @@
 
 import time as clock
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from functools import cached_property
 from html import escape
@@ -29,7 +29,7 @@ from rfsstream.report import Report
 with needs_extra("files"):
     import narwhals.stable.v2 as nw
 
-    from rfsstream.dataframes.reading import NAME, as_frame, read_frame
+    from rfsstream.dataframes.reading import NAME, as_frame, read_frame, time_index
     from rfsstream.dataframes.writing import to_table
     from rfsstream.files.table import TableBuilder
 
@@ -81,6 +81,13 @@ class ScoredTable:
         )
 
 
+def _as_text(names: Any) -> Names:
+    """pandas may label columns with numbers."""
+    if names is None or isinstance(names, str):
+        return names
+    return list(map(str, names)) if isinstance(names, Iterable) else str(names)
+
+
 def score_table(
     table: Any,
     time: Names = None,
@@ -99,7 +106,9 @@ def score_table(
     spelling = {name: settings.pop(name) for name in _SPELLING if name in settings}
     if isinstance(spelling.get("where"), str):
         spelling["where"] = [spelling["where"]]
-    columns = {"time": time, "features": features, "counts": counts, "key": key}
+    time = time_index(table) if time is None else time
+    given = {"time": time, "features": features, "counts": counts, "key": key}
+    columns = {setting: _as_text(names) for setting, names in given.items()}
     config = config_from_keywords(settings | columns | {"window": window})
     if config.features and config.counts:
         raise SettingsError("give features (a point a row) or counts (to sum), and not both")

@@ -40,7 +40,7 @@ class Source:
     """One unpacked file. Only a text's stream may be unable to seek."""
 
     name: str
-    format: Literal["text", "parquet", "workbook"]
+    format: Literal["text", "parquet", "xlsx", "xls"]
     stream: io.BufferedIOBase
 
 
@@ -125,9 +125,9 @@ class Sources:
         elif start.startswith(b"PAR1\x15"):
             with _seekable(stream) as file:
                 yield Source(name, "parquet", file)
-        elif start.startswith(b"\xd0\xcf\x11\xe0"):  # .xls, whose sheets cannot be too large
+        elif start.startswith(b"\xd0\xcf\x11\xe0"):
             with _seekable(stream) as file:
-                yield Source(name, "workbook", file)
+                yield Source(name, "xls", file)
         elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             with _seekable(stream) as file:
                 yield from self._unzip(name, file, depth)
@@ -145,7 +145,7 @@ class Sources:
             with _reading(name):
                 _check_sheets(name, archive)
             file.seek(0)
-            yield Source(name, "workbook", file)
+            yield Source(name, "xlsx", file)
             return
         check_members(name, archive.namelist())
         members = [member for member in members if not _NOT_DATA.search(member.filename)]

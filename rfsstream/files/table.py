@@ -1,5 +1,7 @@
 """From cells to rows of numbers. A row that cannot be used is counted, with the reason."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -67,8 +69,17 @@ class TableBuilder:
             return None
         # One field at a time, so that only one is ever held twice.
         fields = {name: np.concatenate(self._parts.pop(name)) for name in list(self._parts)}
+        self._note_similar_keys()
         rows = Rows(key_names=list(self._keys), file_names=self._files, **fields)
         return rows if rows.complete.any() else None
+
+    def _note_similar_keys(self) -> None:
+        first: dict[str, str] = {}
+        for key in self._keys:
+            plain = re.sub(r"\.(?=,|$)", "", unicodedata.normalize("NFKC", key).casefold())
+            if (other := first.setdefault(plain, key)) != key:
+                self._tally.note(f"keys such as {other!r} and {key!r} are alike, but kept apart")
+                return
 
     def _add(self, file: "_File", cells: Cells) -> None:
         cells = file.filter(cells)
@@ -91,7 +102,7 @@ class TableBuilder:
             codes = np.full(len(cells.lines), self._keys.setdefault(DEFAULT_KEY, 0), np.uint32)
             return codes, np.zeros(len(codes), np.bool_)
         parts = pl.DataFrame({str(i): as_text(cells.columns[n or ""]) for i, n in enumerate(names)})
-        distinct = parts.unique()
+        distinct = parts.unique(maintain_order=True)
         keys = list(map(join_key, distinct.rows()))
         numbered = distinct.with_columns(
             code=pl.Series([self._keys.setdefault(key, len(self._keys)) for key in keys]),
@@ -163,6 +174,13 @@ class _File:
                         "thousands; give --decimal comma or --decimal point"
                     )
                 reader.answer = mark or "."
+                # Counts are whole, so 1.234 is not a fraction.
+                if mark is None and self._layout.counts and re.search(r"\.(?!000)\d{3}", cell):
+                    reader.answer = ","
+                    self._tally.note(
+                        f"{self._name}: the point in counts such as {cell} was taken to mark "
+                        "thousands; if it marks decimals, give --decimal point"
+                    )
 
     def filter(self, cells: Cells) -> Cells:
         for test in self._layout.conditions:

@@ -64,6 +64,8 @@ def count_events(rows: Rows, grid: TimeGrid | None, tally: Tally) -> Made:
     """The sums by key and window, in time order. With no grid, each time is a window."""
     windows, partial = np.arange(len(rows)), set()
     if np.isnan(rows.times).any():
+        if grid and not grid.frames:
+            tally.note("with no --time, each row is a window: none were summed")
         grid = None
     elif grid:
         windows = grid.indices(rows.times)

@@ -21,16 +21,33 @@ from rfsstream.files.cells import (
 from rfsstream.files.layout import Layout
 from rfsstream.files.sources import Source, unreadable
 from rfsstream.files.tally import Tally
+from rfsstream.files.xls import OldWorkbook
 
 _SAMPLE_ROWS = 300
 
 
+class _Workbook:
+    def __init__(self, data: bytes) -> None:
+        self._book = fastexcel.read_excel(data)
+        self.sheet_names: list[str] = self._book.sheet_names
+
+    def is_visible(self, sheet: str) -> bool:
+        return self._book.load_sheet(sheet, n_rows=0).visible == "visible"
+
+    def load(self, sheet: str, rows: int | None = None) -> pl.DataFrame:
+        return _load_sheet(self._book, sheet, rows)
+
+
 def read_workbook(source: Source, layout: Layout, tally: Tally) -> Iterator[Cells]:
+    is_old, data = source.format == "xls", source.stream.read()
+    # xlrd meets damage with whatever error its parsing happens to raise.
+    damage = Exception if is_old else fastexcel.FastExcelError
     try:
-        workbook = fastexcel.read_excel(source.stream.read())
-        sheet = _choose_sheet(source.name, workbook, layout, tally)
-        table = _load_sheet(workbook, sheet)
-    except fastexcel.FastExcelError as error:
+        workbook = OldWorkbook(data) if is_old else _Workbook(data)
+        table = workbook.load(_choose_sheet(source.name, workbook, layout, tally))
+    except SettingsError:
+        raise
+    except damage as error:
         raise unreadable(
             source.name,
             f"this workbook is damaged, or has a password; save it as plain .xlsx or CSV ({error})",
@@ -45,8 +62,10 @@ def read_workbook(source: Source, layout: Layout, tally: Tally) -> Iterator[Cell
     yield cells.keep(filled & (cells.lines > header_line))
 
 
-def _choose_sheet(name: str, workbook: Any, layout: Layout, tally: Tally) -> str:
-    sheets: list[str] = workbook.sheet_names
+def _choose_sheet(
+    name: str, workbook: _Workbook | OldWorkbook, layout: Layout, tally: Tally
+) -> str:
+    sheets = workbook.sheet_names
     if layout.sheet is not None:
         known = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
         known |= {loosely(sheet): sheet for sheet in sheets}
@@ -58,10 +77,9 @@ def _choose_sheet(name: str, workbook: Any, layout: Layout, tally: Tally) -> str
         return sheets[0]
 
     def merit(sheet: str) -> tuple[bool, int, bool]:
-        sample = _sample(_load_sheet(workbook, sheet, _SAMPLE_ROWS), _SAMPLE_ROWS)
+        sample = _sample(workbook.load(sheet, _SAMPLE_ROWS), _SAMPLE_ROWS)
         named = max((count_named(fields, layout) for _, fields in sample), default=0)
-        visible = workbook.load_sheet(sheet, n_rows=0).visible == "visible"
-        return bool(sample), named, visible
+        return bool(sample), named, workbook.is_visible(sheet)
 
     merits = {sheet: merit(sheet) for sheet in sheets}
     best, *others = [sheet for sheet in sheets if merits[sheet] == max(merits.values())]

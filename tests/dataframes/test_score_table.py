@@ -101,3 +101,8 @@ def test_mistakes_are_named(trips):
         score_table("trips.csv", counts="n")
     with pytest.raises(InputError, match="no rows"):
         score_table(trips[:0], counts="riders")
+
+
+def test_an_index_of_times_is_the_time_and_columns_may_be_numbered():
+    frame = pd.DataFrame([[True]] * 14, index=pd.date_range("2026-01-05", periods=14))
+    assert score_table(frame, counts=0, window="1w").scores["n"].tolist() == [7, 7]

@@ -269,6 +269,8 @@ def test_an_old_workbook_is_read(tmp_path):
     book.save(content)
     (event,), _ = events_in(tmp_path, content.getvalue(), time="t", counts="n")
     assert (event.time, event.array.item()) == (MONDAY.timestamp(), 5)
+    with pytest.raises(InputError, match="damaged"):
+        events_in(tmp_path, content.getvalue()[:1000], time="t", counts="n")
 
 
 @pytest.mark.parametrize(
@@ -333,3 +335,14 @@ def test_records_with_several_points(tmp_path):
     assert [(event.key, event.array.tolist()) for event in events] == [("a", [[1, 2], [3, 4]])]
     events, _ = events_in(tmp_path, json.dumps(record), time="t", window="1", **flags)
     assert summary(events) == [("a@0", [1, 2]), ("a@1", [3, 4])]
+
+
+def test_a_point_among_counts_marks_thousands(tmp_path):
+    events, tally = events_in(
+        tmp_path, "k;n\nFrance;1.234\nFRANCE;950\nFrance;2.000\n", counts="n", key="k"
+    )
+    assert [event.array.item() for event in events] == [1234, 950, 2000]
+    assert ["thousands" in tally.notes[0], "'France' and 'FRANCE'" in tally.notes[1]] == [
+        True,
+        True,
+    ]

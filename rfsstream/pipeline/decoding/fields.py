@@ -76,7 +76,8 @@ def join_key(parts: Sequence[object]) -> str:
     """The key of one field or several. Parts are joined as in CSV, so that no two keys merge."""
     if len(parts) == 1:
         return clean_key(parts[0])
-    texts = map(_clean, parts)
+    if not any(texts := list(map(_clean, parts))):
+        return DEFAULT_KEY
     return ",".join('"' + t.replace('"', '""') + '"' if "," in t or '"' in t else t for t in texts)
 
 
