@@ -18,7 +18,15 @@ from rfsstream.pipeline.settings.schema import Duration, KeyRule, PipelineSettin
 
 ENVIRONMENT_PREFIX = "RFSSTREAM_"
 _LISTS = ("time", "features", "counts", "topics")
-_PATHS = ("model", "data_dir", "tls_ca", "tls_cert", "tls_key", "sasl_password_file")
+_PATHS = (
+    "model",
+    "data_dir",
+    "tls_ca",
+    "tls_cert",
+    "tls_key",
+    "sasl_password_file",
+    "schema_registry_ca",
+)
 
 TopicName = Annotated[str, Meta(pattern=r"^[a-zA-Z0-9._-]{1,200}$")]
 
@@ -50,10 +58,23 @@ class Config(PipelineSettings, kw_only=True):
     tls_ca: Annotated[str | None, Meta(description="Certificates to trust, in PEM")] = None
     tls_cert: Annotated[str | None, Meta(description="The client's certificate, in PEM")] = None
     tls_key: Annotated[str | None, Meta(description="The client's key, in PEM")] = None
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
     sasl_username: str | None = None
     sasl_password_file: Annotated[
         str | None, Meta(description="Or set the variable RFSSTREAM_SASL_PASSWORD")
+    ] = None
+    oauth_token_url: Annotated[
+        str | None, Meta(description="For OAUTHBEARER: the SASL user and password are the client's")
+    ] = None
+    oauth_scope: str | None = None
+    oauth_token_provider: Annotated[
+        str | None, Meta(description="Instead of the URL: MODULE:FUNCTION, which returns a token")
+    ] = None
+    oauth_extensions: Annotated[
+        str | None, Meta(description="SASL extensions: NAME=VALUE, or several with commas")
+    ] = None
+    schema_registry_ca: Annotated[
+        str | None, Meta(description="Certificates to trust for the registry. Default: tls_ca")
     ] = None
     schema_registry: Annotated[
         str | None, Meta(description="The URL of a registry, for Confluent-framed values")

@@ -8,8 +8,9 @@ route:
     - matchers: ['alertname = "RfsstreamIncident"']
       receiver: incidents
       group_by: [alertname, pipeline]
-      group_wait: 10s
-      group_interval: 1m
+      # Keep both under 20s, the least for which an incident fires, or short ones notify nobody.
+      group_wait: 5s
+      group_interval: 15s
 
 receivers:
   - name: operators

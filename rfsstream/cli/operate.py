@@ -35,6 +35,7 @@ class WorkerOptions:
     grace: Annotated[str | None, flag("1m", "How long a window waits for stragglers.")] = None
     expire_after: Annotated[str | None, flag("30d", "Forget keys idle for this long.")] = None
     schema_registry: Annotated[str | None, flag("URL", "For Avro and JSON Schema values.")] = None
+    schema_registry_ca: Annotated[str | None, flag("FILE", "Certificates to trust for it.")] = None
     log_format: Annotated[str | None, flag("text|json", "Default: text.")] = None
 
 

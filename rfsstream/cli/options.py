@@ -107,12 +107,13 @@ class KafkaOptions:
     tls_cert: Annotated[str | None, flag("FILE", "The client's certificate.")] = None
     tls_key: Annotated[str | None, flag("FILE", "The client's key.")] = None
     sasl_mechanism: Annotated[
-        str | None, flag("NAME", "PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512.")
+        str | None, flag("NAME", "PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER.")
     ] = None
     sasl_username: Annotated[str | None, flag("NAME", "The user to sign in as.")] = None
     sasl_password_file: Annotated[
         str | None, flag("FILE", "Holds the password. Or set RFSSTREAM_SASL_PASSWORD.")
     ] = None
+    oauth_token_url: Annotated[str | None, flag("URL", "Gives OAUTHBEARER its tokens.")] = None
 
 
 def expand_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -22,6 +22,9 @@ TICK_SECONDS = 1.0
 RESEND_SECONDS = 30.0
 # Alertmanager resolves an alert that is not sent again within this time.
 LIFETIME = timedelta(minutes=5)
+# Alertmanager notifies nobody of an alert that ends before its group's next turn. So each fires for
+# at least this long, which is more than the shipped group_wait and group_interval.
+SHORTEST = timedelta(seconds=20)
 ALERTS_PER_REQUEST = 500
 
 log = logging.getLogger(__name__)
@@ -49,7 +52,7 @@ async def forward(
                 await sender.deliver(incidents)
                 await asyncio.wait([reading], timeout=TICK_SECONDS)
             await reading
-            await sender.deliver(incidents)
+            await sender.deliver(incidents, is_last=True)
     finally:
         reading.cancel()
         await asyncio.wait([reading])
@@ -74,7 +77,7 @@ class _Incident:
     latest: Alarm
     ended: datetime | None = None
     ending: Alarm | None = None
-    announced: bool = False
+    announced: datetime | None = None
 
 
 class _Incidents:
@@ -114,7 +117,7 @@ class _Sender:
         self._resend_at = 0.0
         self._failing = False
 
-    async def deliver(self, incidents: _Incidents) -> None:
+    async def deliver(self, incidents: _Incidents, is_last: bool = False) -> None:
         """Send what is due. Whatever fails stays due."""
         now = datetime.now(UTC)
         # By now these have lapsed in Alertmanager. This bounds memory while it is away.
@@ -123,11 +126,13 @@ class _Sender:
         resend = self._failing or time.monotonic() >= self._resend_at
         known = incidents.known.values()
         firing = [each for each in known if not each.announced or (resend and not each.ended)]
-        resolved = [
-            self._alert(each.ending, each.started, each.ended)
-            for each in known
-            if each.ending and each.ended
-        ]
+        ends = {
+            identity: max(each.ended, (each.announced or now) + SHORTEST)
+            for identity, each in incidents.known.items()
+            if each.ended
+        }
+        over = {key: incidents.known[key] for key, end in ends.items() if is_last or end <= now}
+        resolved = [self._alert(e.ending or e.latest, e.started, ends[k]) for k, e in over.items()]
         try:
             await self._post([self._alert(e.latest, e.started, now + LIFETIME) for e in firing])
             await self._post(resolved)
@@ -135,8 +140,10 @@ class _Sender:
             self._report_failure(error)
             return
         for incident in firing:
-            incident.announced = True
-        incidents.forget_ended(before=now)
+            incident.announced = incident.announced or now
+        for identity, incident in over.items():
+            if incidents.known.get(identity) is incident:  # it may have opened again meanwhile
+                del incidents.known[identity]
         if resend:
             self._resend_at = time.monotonic() + RESEND_SECONDS
 

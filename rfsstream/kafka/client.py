@@ -7,71 +7,44 @@ pinned, and `tests/kafka` holds each assumption against a real broker.
 """
 
 import asyncio
-import ssl
+import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Iterable, Iterator
 from contextlib import asynccontextmanager
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from aiokafka import errors
-from aiokafka.conn import AIOKafkaConnection, collect_hosts, create_conn
+from aiokafka.conn import collect_hosts
 from aiokafka.protocol.coordination import FindCoordinatorRequest
 from aiokafka.protocol.group import HeartbeatRequest, LeaveGroupRequest
-from aiokafka.protocol.metadata import MetadataRequest
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.structs import TopicPartition
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.requests import OffsetFetch
+from rfsstream.kafka.connection import (
+    HUNG_UP,
+    Address,
+    Connection,
+    UnreachableError,
+    open_connection,
+)
+from rfsstream.kafka.failures import raise_for
+from rfsstream.kafka.requests import NO_ID, Features, Metadata, OffsetFetch, OffsetForLeaderEpoch
 from rfsstream.kafka.security import broker_addresses, security_options
 
-Address = tuple[str, int]
-
 REQUEST_TIMEOUT = 20.0
-_CONNECT_TIMEOUT = 5.0
 _PATIENCE_AT_START = 15.0
 _EARLIEST, _LATEST = -2, -1
-_HUNG_UP = "closed the connection: check that the TLS and SASL settings match this port's"
-
-# Errors that a new client and a new fence will mend, beside those that aiokafka calls retriable.
-_RETRIABLE = (
-    errors.InvalidProducerEpoch,
-    errors.InvalidProducerIdMapping,
-    errors.InvalidTxnState,
-    errors.OutOfOrderSequenceNumber,
-    errors.DuplicateSequenceNumber,
-    errors.UnknownProducerId,
-    errors.ConcurrentTransactions,
-    errors.TransactionCoordinatorFenced,
-    errors.IllegalGenerationError,
-    errors.UnknownMemberIdError,
-    errors.BrokerNotAvailableError,
-    errors.ReplicaNotAvailableError,
-    errors.ListenerNotFound,
-    errors.StaleLeaderEpochCodeError,  # aiokafka's name for NETWORK_EXCEPTION
-    errors.UnknownError,  # also any code that is newer than aiokafka, such as PRODUCER_FENCED
-)
 
 # Each cluster's brokers as last heard, so that losing the one in the settings is no outage.
 _known_brokers: dict[str, list[Address]] = {}
 
 
-class UnreachableError(errors.KafkaConnectionError):
-    """No connection could be made just now. Its one argument tells a user why."""
-
-
-def is_retriable(error: BaseException) -> bool:
-    """Whether starting again may mend this."""
-    if isinstance(error, errors.KafkaError):
-        return error.retriable or isinstance(error, _RETRIABLE)
-    return isinstance(error, TimeoutError | ConnectionError)
-
-
-def raise_for(code: int, subject: object = "") -> None:
-    if code:
-        kind = errors.for_code(code)
-        raise kind(subject if kind.errno == code else f"error {code} for {subject}")
+class TopicFacts(NamedTuple):
+    id: bytes  # empty where the broker gives none
+    replicas: int  # the fewest that any partition has
+    rights: int  # a bit for each operation that this user may do, if they were asked for
 
 
 def by_topic(parts: Iterable[tuple[str, Any]]) -> list[tuple[str, list[Any]]]:
@@ -104,11 +77,16 @@ class KafkaClient:
     def __init__(self, config: Config) -> None:
         self._config, self._options = config, security_options(config)
         self._given = [(host, port) for host, port, _ in collect_hosts(broker_addresses(config))]
-        self._connections: dict[Address, AIOKafkaConnection] = {}
+        self._connections: dict[Address, Connection] = {}
         self._connecting = asyncio.Lock()
         self._brokers: dict[int | None, Address] = {}  # None stands for the first that answered
         self._leaders: dict[TopicPartition, int] = {}
         self._coordinators: dict[tuple[str, bool], int] = {}
+        self._muted_until: dict[Address, float] = {}
+        self._timeouts: set[asyncio.Timeout] = set()
+        self.throttled_until = -math.inf  # on the monotonic clock
+        self.topics: dict[str, TopicFacts] = {}
+        self.leader_epochs: dict[TopicPartition, int] = {}
         self.controller: int | None = None
 
     async def __aenter__(self) -> Self:
@@ -116,7 +94,7 @@ class KafkaClient:
         for address in dict.fromkeys(self._given + _known_brokers.get(self._config.broker, [])):
             try:
                 self._brokers[None] = address
-                await self._connection(None)
+                await self._connection(address)
                 return self
             except UnreachableError as error:
                 failures.append(error)
@@ -127,30 +105,53 @@ class KafkaClient:
             connection.close()  # not awaited: that lasts as long as a frozen broker does
 
     async def send(self, node: int | None, request: Any) -> Any:
-        """Send to one broker, or to any."""
-        connection = await self._connection(node)
+        """Send to one broker, or to any, after the pause that its quotas have asked for."""
+        address = self._address(node)
+        while (pause := self._muted_until.get(address, 0) - time.monotonic()) > 0:
+            await asyncio.sleep(pause)
+        connection = await self._connection(address)
         try:
-            return await connection.send(request)
+            async with asyncio.timeout(REQUEST_TIMEOUT) as timeout:
+                self._timeouts.add(timeout)
+                try:
+                    response = await connection.send(request)
+                finally:
+                    self._timeouts.remove(timeout)
         except TimeoutError as error:
             raise errors.RequestTimedOutError(type(request).__name__) from error
         except NotImplementedError as error:
             raise RfsstreamError("rfsstream needs Kafka 2.5 or later") from error
+        if throttle_ms := getattr(response, "throttle_time_ms", 0):
+            self._throttle(address, throttle_ms / 1000)
+        return response
 
-    async def partition_counts(self, topics: Iterable[str]) -> dict[str, int]:
+    async def partition_counts(
+        self, topics: Iterable[str], with_rights: bool = False
+    ) -> dict[str, int]:
         """Learn the topics' leaders. Topics that do not exist are left out, and not created."""
-        response = await self.send(None, MetadataRequest(list(topics), False))
+        response = await self.send(None, Metadata(list(topics), with_rights))
         brokers = {node: (host, port) for node, host, port, *_ in response.brokers}
         self._brokers |= brokers
         _known_brokers[self._config.broker] = list(brokers.values())
         self.controller = response.controller_id if response.controller_id in brokers else None
         counts = {}
-        for code, topic, _, partitions in response.topics:
-            if code != errors.UnknownTopicOrPartitionError.errno:
-                raise_for(code, topic)
-                counts[topic] = len(partitions)
-            for _, partition, leader, *_ in partitions:
+        for code, topic, topic_id, _, partitions, rights, _ in response.topics:
+            if code == errors.UnknownTopicOrPartitionError.errno:
+                continue
+            raise_for(code, topic)
+            counts[topic] = len(partitions)
+            replicas = min((len(partition[4]) for partition in partitions), default=0)
+            self.topics[topic] = TopicFacts(
+                topic_id if topic_id != NO_ID else b"", replicas, rights
+            )
+            for _, partition, leader, epoch, *_ in partitions:
                 self._leaders[TopicPartition(topic, partition)] = leader
+                self.leader_epochs[TopicPartition(topic, partition)] = epoch
         return counts
+
+    async def newest_metadata_version(self) -> int:
+        """The newest format of the cluster's metadata that the broker reads, or 0."""
+        return Features.newest(await self.send(None, Features())).get("metadata.version", 0)
 
     def by_leader(self, parts: Iterable[TopicPartition]) -> dict[int, list[TopicPartition]]:
         """For partitions whose topics have been through `partition_counts`."""
@@ -182,18 +183,33 @@ class KafkaClient:
                 found[part] = offset
         return found
 
+    async def epoch_end(self, part: TopicPartition, epoch: int) -> int | None:
+        """Where the records that were written under this leader epoch now end, if Kafka knows."""
+        (leader,) = self.by_leader([part])
+        request = OffsetForLeaderEpoch(part.topic, part.partition, self.leader_epochs[part], epoch)
+        ((_, ((code, _, _, end),)),) = (await self.send(leader, request)).topics
+        raise_for(code, part)
+        return int(end) if end >= 0 else None
+
     async def committed(
         self, group: str, parts: Iterable[TopicPartition], stable: bool = False
     ) -> dict[TopicPartition, int]:
         """The group's offsets, for the partitions that have one. With `stable`, a retriable error
         is raised for as long as the coordinator has not applied a transaction's."""
+        commits = await self.commits(group, parts, stable)
+        return {part: offset for part, (offset, _) in commits.items()}
+
+    async def commits(
+        self, group: str, parts: Iterable[TopicPartition], stable: bool = False
+    ) -> dict[TopicPartition, tuple[int, str]]:
+        """As `committed`, and each offset has the note that was committed with it."""
         response = await self._ask_group(group, OffsetFetch(group, by_topic(parts), stable))
         raise_for(response.error_code, group)
         found = {}
-        for part, (offset, _, _, code, _) in each_partition(t[:2] for t in response.topics):
+        for part, (offset, _, note, code, _) in each_partition(t[:2] for t in response.topics):
             raise_for(code, part)
             if offset >= 0:
-                found[part] = offset
+                found[part] = (offset, note or "")
         return found
 
     async def confirm_member(self, group: str, generation: int, member: str) -> None:
@@ -208,24 +224,26 @@ class KafkaClient:
     async def _ask_group(self, group: str, request: Any) -> Any:
         return await self.send(await self.coordinator(group), request)
 
-    async def _connection(self, node: int | None) -> AIOKafkaConnection:
+    def _address(self, node: int | None) -> Address:
         if (address := self._brokers.get(node)) is None:
             raise errors.BrokerNotAvailableError(node)
+        return address
+
+    async def _connection(self, address: Address) -> Connection:
         async with self._connecting:
             connection = self._connections.get(address)
-            if connection is None or not connection.connected():  # brokers close idle ones
-                connection = self._connections[address] = await self._open(address)
+            if connection is None or not connection.connected():  # idle, or its session is old
+                connection = await open_connection(self._config, address, self._options)
+                self._connections[address] = connection
             return connection
 
-    async def _open(self, address: Address) -> AIOKafkaConnection:
-        options = self._options | {"request_timeout_ms": 1000 * REQUEST_TIMEOUT}
-        try:
-            async with asyncio.timeout(_CONNECT_TIMEOUT):
-                return await create_conn(*address, client_id="rfsstream", **options)
-        except (OSError, errors.KafkaError, ValueError) as error:
-            problem, is_final = _diagnose(self._config, error)
-            kind = RfsstreamError if is_final else UnreachableError
-            raise kind(f"Kafka at {address[0]}:{address[1]} {problem}") from error
+    def _throttle(self, address: Address, seconds: float) -> None:
+        """The broker will read nothing more from this connection for so long."""
+        self._muted_until[address] = until = time.monotonic() + seconds
+        self.throttled_until = max(self.throttled_until, until)
+        for timeout in self._timeouts:  # some may be for requests that are queued behind this one
+            if not timeout.expired():
+                timeout.reschedule((timeout.when() or 0) + seconds)
 
 
 @asynccontextmanager
@@ -254,26 +272,4 @@ async def _wait_for_broker(config: Config) -> None:
             elif isinstance(error, UnreachableError):
                 raise
             else:  # a port that wants SASL hangs up only now
-                raise UnreachableError(f"Kafka at {config.broker} {_HUNG_UP}") from error
-
-
-def _diagnose(config: Config, error: Exception) -> tuple[str, bool]:
-    """What went wrong, and whether waiting is pointless."""
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return (
-            f"has a certificate that is not trusted ({error.verify_message}): "
-            "name the authority that signed it with --tls-ca"
-        ), True
-    if isinstance(error, errors.SaslAuthenticationFailed):
-        return f"refused the user {config.sasl_username!r}: wrong user name or password", True
-    if isinstance(error, errors.UnsupportedSaslMechanismError | errors.IllegalSaslStateError):
-        return "does not offer this SASL mechanism on this port: check sasl_mechanism", True
-    if isinstance(error, ssl.SSLEOFError | ConnectionResetError):
-        return _HUNG_UP, False
-    if isinstance(error, ssl.SSLError):
-        return f"failed the TLS handshake ({error.reason}): does this port use TLS?", True
-    if isinstance(error, TimeoutError):
-        return "does not answer: check --broker, and whether the port uses TLS", False
-    if isinstance(error, OSError):
-        return f"cannot be reached ({error}): check --broker, or run 'rfsstream broker'", False
-    return _HUNG_UP, False
+                raise UnreachableError(f"Kafka at {config.broker} {HUNG_UP}") from error

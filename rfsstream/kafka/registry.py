@@ -38,13 +38,16 @@ class Registry:
             "timeout": _TIMEOUT_SECONDS,
             "max.retries": 0,  # the partition tries again, at its own pace
             "basic.auth.user.info": username and f"{username}:{os.getenv(PASSWORD_VARIABLE, '')}",
-            "ssl.ca.location": config.tls_ca,
+            "ssl.ca.location": config.schema_registry_ca or config.tls_ca,
             "ssl.certificate.location": config.tls_cert,
             "ssl.key.location": config.tls_cert and config.tls_key,
         }
-        self._client = AsyncSchemaRegistryClient(
-            {k: v for k, v in settings.items() if v is not None}
-        )
+        try:
+            self._client = AsyncSchemaRegistryClient(
+                {k: v for k, v in settings.items() if v is not None}
+            )
+        except OSError as error:
+            raise SettingsError(f"schema_registry_ca: cannot load it: {error}") from error
 
     async def reader(self, schema_id: int) -> Callable[[bytes], bytes]:
         """A function from this schema's payloads to JSON.

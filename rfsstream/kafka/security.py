@@ -7,6 +7,7 @@ from typing import Any
 
 from rfsstream.config import ENVIRONMENT_PREFIX, Config, read_setting_file
 from rfsstream.errors import SettingsError
+from rfsstream.kafka.oauth import Tokens, client_credentials, from_function
 
 PASSWORD_VARIABLE = ENVIRONMENT_PREFIX + "SASL_PASSWORD"
 
@@ -25,12 +26,29 @@ def security_options(config: Config) -> dict[str, Any]:
     context = _tls_context(config)
     options: dict[str, Any] = {"ssl_context": context}
     protocol = "SSL" if context else "PLAINTEXT"
-    if config.sasl_mechanism or config.sasl_username:
+    if config.sasl_mechanism == "OAUTHBEARER":
+        protocol = "SASL_" + protocol
+        options |= {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": _tokens(config)}
+    elif config.oauth_token_url or config.oauth_token_provider:
+        raise SettingsError("sasl_mechanism: set it to OAUTHBEARER, to sign in with a token")
+    elif config.sasl_mechanism or config.sasl_username:
         protocol = "SASL_" + protocol
         options["sasl_mechanism"] = config.sasl_mechanism or "PLAIN"
         options["sasl_plain_username"] = config.sasl_username
         options["sasl_plain_password"] = _password(config)
     return options | {"security_protocol": protocol}
+
+
+def _tokens(config: Config) -> Tokens:
+    url, function = config.oauth_token_url, config.oauth_token_provider
+    if function and not url:
+        return from_function(function, config.oauth_extensions)
+    if function or not url:
+        raise SettingsError("OAUTHBEARER needs either oauth_token_url or oauth_token_provider")
+    secret, client = _password(config), config.sasl_username or ""
+    return client_credentials(
+        url, client, secret, config.oauth_scope, config.oauth_extensions, config.tls_ca
+    )
 
 
 def _password(config: Config) -> str:

@@ -12,8 +12,9 @@ from aiokafka.structs import TopicPartition
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
 from rfsstream.kafka.batches import Record
-from rfsstream.kafka.client import KafkaClient, connect, is_retriable
-from rfsstream.kafka.fetching import fetch
+from rfsstream.kafka.client import KafkaClient, connect
+from rfsstream.kafka.failures import is_retriable
+from rfsstream.kafka.fetching import fetch, nearest_offset
 
 log = logging.getLogger(__name__)
 
@@ -42,12 +43,15 @@ async def subscribe(
         log.info("waiting for a worker to create the topic %s", topic)
     positions: dict[TopicPartition, int] = {}
     stops: dict[TopicPartition, int] = {}
-    decoder, warned = msgspec.json.Decoder(as_type), False
+    decoder, warned, topic_id = msgspec.json.Decoder(as_type), False, b""
     while True:
         try:
             async with KafkaClient(config) as client:
                 count = (await client.partition_counts([topic])).get(topic, 0)
                 parts = [TopicPartition(topic, number) for number in range(count)]
+                if count and topic_id != (topic_id := client.topics[topic].id):
+                    only_new = only_new and not positions
+                    positions, stops = {}, {}  # it is new, or was deleted and made again
                 stops = stops or await client.offsets(parts, stable=True)
                 starts = stops if only_new else await client.offsets(parts, earliest=True)
                 positions = starts | positions
@@ -62,7 +66,7 @@ async def subscribe(
                         records += found.records
                         positions[part] = found.position
                         if found.out_of_range:
-                            positions |= await client.offsets([part], earliest=True)
+                            positions[part] = await nearest_offset(client, part, found.position)
                     warned = False
                     yield _decode_all(records, decoder)
         except (KafkaError, OSError) as error:

@@ -6,7 +6,6 @@ from functools import lru_cache
 
 from aiokafka import errors
 from aiokafka.partitioner import murmur2
-from aiokafka.protocol.admin import DescribeConfigsRequest
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError, SettingsError
@@ -19,7 +18,10 @@ DEFAULT_PARTITIONS = 8
 LARGE_RECORD_BYTES = 8 << 20
 TOMBSTONE_SECONDS = 86_400  # also Kafka's default, for a changelog that someone else made
 
-_TOPIC_RESOURCE = 2
+_TO_CHANGE_COUNT = (
+    "To change the count, run 'rfsstream copy-state --to NAME --partitions N' and start workers "
+    "under a new --name"
+)
 _LARGE = {"max.message.bytes": str(LARGE_RECORD_BYTES)}
 _COMPACTED = {
     "cleanup.policy": "compact",
@@ -34,6 +36,15 @@ def partition_for(key: bytes, partitions: int) -> int:
     return int(murmur2(key) & 0x7FFFFFFF) % partitions
 
 
+def check_count(learned_with: int, count: int) -> None:
+    """Refuse state that was shared out among another number of partitions. 0 is unknown."""
+    if learned_with not in (0, count):
+        raise RfsstreamError(
+            f"the topics have grown from {learned_with} to {count} partitions, so keys would not "
+            f"meet their state. Nothing was reset. {_TO_CHANGE_COUNT}"
+        )
+
+
 class Topics:
     def __init__(self, config: Config) -> None:
         name, self._config = config.name, config
@@ -44,6 +55,8 @@ class Topics:
         self.changelog = f"{name}-state-changelog"  # Faust's name for the table "state"
         self.rekeyed_bytes = LARGE_RECORD_BYTES  # the most that a record of that topic may have
         self.outputs = [self.scores, self.alarms, self.dead_letters]
+        self.written = [self.changelog, *self.outputs, self.rekeyed]
+        self.tombstone_seconds: float = TOMBSTONE_SECONDS  # for how long the changelog keeps them
         own = {self.feedback, self.rekeyed, self.changelog, *self.outputs}
         if clash := own.intersection(config.topics):
             raise SettingsError(f"topics: {clash.pop()} is rfsstream's own, and holds no events")
@@ -84,21 +97,9 @@ class Topics:
             raise RfsstreamError(
                 f"the partition counts differ ({listing}), so keys would not meet their state. "
                 "Nothing was reset. To keep what was learned, make the topic that differs again "
-                "with the others' count. To change the count, start workers under a new --name, "
-                "where keys warm up afresh"
+                f"with the others' count. {_TO_CHANGE_COUNT}"
             )
         return next(iter(aligned.values()), None)
-
-    async def check_compacted(self, client: KafkaClient) -> None:
-        """Refuse a changelog that Kafka would trim by age, unless we may not see its settings."""
-        request = DescribeConfigsRequest([(_TOPIC_RESOURCE, self.changelog, ["cleanup.policy"])])
-        for *_, entries in (await client.send(None, request)).resources:
-            for _, policy, *_ in entries:
-                if "delete" in policy:
-                    raise RfsstreamError(
-                        f"{self.changelog} has cleanup.policy={policy}, so Kafka would delete the "
-                        "state of quiet keys: set it to compact"
-                    )
 
     async def _create(self, client: KafkaClient, topics: list[str], partitions: int) -> None:
         replication = self._config.replication or -1

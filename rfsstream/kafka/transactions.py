@@ -23,17 +23,20 @@ from rfsstream.kafka.client import (
     KafkaClient,
     by_topic,
     each_partition,
-    raise_for,
     together,
 )
+from rfsstream.kafka.failures import LogChangedError, raise_for
 
 # Key, value and headers.
 Outgoing = tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]
 
+_Codes = Callable[[Any], dict[int, TopicPartition | None]]  # a response's, and what each is for
+
 NO_HEADERS: list[tuple[str, bytes]] = []
 
 _BATCH_BYTES = 900_000  # under Kafka's default limit of a megabyte
-_TRANSACTION_TIMEOUT_MS = 60_000
+# A quota can stretch a transaction to minutes. The second is for a broker that forbids the first.
+_TRANSACTION_TIMEOUTS_MS = (300_000, 60_000)
 _ALL_REPLICAS = -1
 _SEQUENCE_WRAP = 1 << 31
 # The coordinator is finishing the previous transaction, or loading: ask again.
@@ -48,15 +51,22 @@ class TransactionalWriter:
     """Nothing is ever sent twice. After an error, make a new writer: its `fence` settles the
     transaction that this one left, and the log then says which way it went."""
 
-    def __init__(self, client: KafkaClient, transactional_id: str, group: str) -> None:
-        self._client, self._id, self._group = client, transactional_id, group
+    def __init__(
+        self, client: KafkaClient, transactional_id: str, group: str, note: str = ""
+    ) -> None:
+        """`note` is committed with each offset."""
+        self._client, self._id, self._group, self._note = client, transactional_id, group, note
+        self.ends: dict[TopicPartition, int] = {}  # how far each log is known to reach
         self._producer = (-1, -1)  # id and epoch
         self._sequences: dict[TopicPartition, int] = {}
 
     async def fence(self) -> None:
         """Shut out every earlier writer with this id, and end its transaction."""
-        request = InitProducerIdRequest(self._id, _TRANSACTION_TIMEOUT_MS)
-        response = await self._ask_coordinator(request, _own_code)
+        long, short = (InitProducerIdRequest(self._id, ms) for ms in _TRANSACTION_TIMEOUTS_MS)
+        try:
+            response = await self._ask_coordinator(long, _own_code)
+        except errors.InvalidTransactionTimeout:
+            response = await self._ask_coordinator(short, _own_code)
         self._producer = (response.producer_id, response.producer_epoch)
 
     async def write(
@@ -92,14 +102,16 @@ class TransactionalWriter:
                 request = ProduceRequest(self._id, _ALL_REPLICAS, int(1000 * REQUEST_TIMEOUT), data)
                 response = await self._client.send(leader, request)
                 for part, (code, offset, *_) in each_partition(response.topics):
-                    raise_for(code, part)
-                    ends[part] = offset + batches[part][1]
+                    raise_for(code, part, "Write")
+                    if offset < self.ends.get(part, 0):
+                        raise LogChangedError(f"{part.topic} is shorter than it was")
+                    ends[part] = self.ends[part] = offset + batches[part][1]
         return ends
 
     async def add_offsets(self, offsets: dict[TopicPartition, int]) -> None:
         if not offsets:
             return
-        entries = by_topic((t, (p, offset, "")) for (t, p), offset in offsets.items())
+        entries = by_topic((t, (p, offset, self._note)) for (t, p), offset in offsets.items())
         commit = TxnOffsetCommitRequest(self._id, self._group, *self._producer, entries)
         await self._ask(await self._client.coordinator(self._group), commit, _partition_codes)
 
@@ -123,25 +135,34 @@ class TransactionalWriter:
             done += count
         return batches
 
-    async def _ask_coordinator(self, request: Any, codes: Callable[[Any], set[int]]) -> Any:
+    async def _ask_coordinator(self, request: Any, codes: _Codes) -> Any:
         node = await self._client.coordinator(self._id, of_transaction=True)
         return await self._ask(node, request, codes)
 
-    async def _ask(self, node: int, request: Any, codes: Callable[[Any], set[int]]) -> Any:
+    async def _ask(self, node: int, request: Any, codes: _Codes) -> Any:
         pause, deadline = 0.002, time.monotonic() + REQUEST_TIMEOUT
         while True:
             response = await self._client.send(node, request)
-            if not (failures := codes(response) - {0}):
+            subjects = codes(response)
+            if not (failures := subjects.keys() - {0}):
                 return response
             if failures - _BUSY or time.monotonic() > deadline:
-                raise_for(min(failures - _BUSY or failures), self._id)
+                code = min(failures - _BUSY or failures)
+                self._fail(code, subjects[code], request)
             await asyncio.sleep(pause)
             pause = min(2 * pause, 0.1)
 
+    def _fail(self, code: int, part: TopicPartition | None, request: Any) -> None:
+        subject = {
+            errors.TopicAuthorizationFailedError.errno: part,
+            errors.GroupAuthorizationFailedError.errno: self._group,
+        }.get(code, self._id)
+        raise_for(code, subject, "Read" if isinstance(request, TxnOffsetCommitRequest) else "Write")
 
-def _own_code(response: Any) -> set[int]:
-    return {response.error_code}
+
+def _own_code(response: Any) -> dict[int, TopicPartition | None]:
+    return {response.error_code: None}
 
 
-def _partition_codes(response: Any) -> set[int]:
-    return {code for _, (code,) in each_partition(response.errors)}
+def _partition_codes(response: Any) -> dict[int, TopicPartition | None]:
+    return {code: part for part, (code,) in each_partition(response.errors)}

@@ -4,7 +4,7 @@ import base64
 import os
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -66,7 +66,8 @@ class LocalBroker:
     except that `listeners`, `advertised.listeners` and `listener.security.protocol.map` are added
     to the broker's own. With `optimising`, Java compiles as it does in production: slower for the
     first minutes under load, and faster after. With `joining`, this is one more broker in that
-    running one's cluster.
+    running one's cluster. With `controller_only`, it is a controller for others to join, and no
+    broker. `jars` is the class path of another release of Kafka.
     """
 
     def __init__(
@@ -76,6 +77,8 @@ class LocalBroker:
         properties: Mapping[str, str] | None = None,
         optimising: bool = False,
         joining: Self | None = None,
+        controller_only: bool = False,
+        jars: Sequence[Path] = (),
     ) -> None:
         self._data_dir = data_dir.absolute()
         self._port = port
@@ -86,7 +89,9 @@ class LocalBroker:
         self._process: TetheredProcess | None = None
         self._first: LocalBroker = joining or self  # it is the cluster's controller too
         self._cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        self._controller = ""
+        self._controller_only, self._jars = controller_only, jars
+        self._controller, self._is_joined = "", False
+        self._first._is_joined = joining is not None or self._first._is_joined
 
     @property
     def address(self) -> str:
@@ -139,7 +144,7 @@ class LocalBroker:
             raise self._failure(f"Kafka ended with status {self._process.wait()}")
 
     def _launch(self) -> None:
-        class_path = os.pathsep.join(map(str, kafka_class_path()))
+        class_path = os.pathsep.join(map(str, self._jars or kafka_class_path()))
         java = [str(find_java()), *self._java_options, "-cp", class_path]
         self._claim_port_and_directory()
         config = self._write_config()
@@ -168,11 +173,16 @@ class LocalBroker:
             ) from None
 
     def _write_config(self) -> str:
-        listeners = f"PLAINTEXT://{self.address}"
-        if self._first is self:
-            while (controller_port := free_port()) == self._port:
-                pass
-            self._controller = f"{LOOPBACK}:{controller_port}"
+        listeners = advertised = f"PLAINTEXT://{self.address}"
+        if self._controller_only:
+            self._controller = self.address
+            listeners = advertised = f"CONTROLLER://{self.address}"
+            role = {"process.roles": "controller", "node.id": "1"}
+        elif self._first is self:
+            if not self._is_joined:  # or else other brokers know it by its port
+                while (controller_port := free_port()) == self._port:
+                    pass
+                self._controller = f"{LOOPBACK}:{controller_port}"
             listeners += f",CONTROLLER://{self._controller}"
             role = {"process.roles": "broker,controller", "node.id": "1"}
         else:
@@ -187,7 +197,7 @@ class LocalBroker:
         }
         for name, own in {
             "listeners": listeners,
-            "advertised.listeners": f"PLAINTEXT://{self.address}",
+            "advertised.listeners": advertised,
             "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT",
         }.items():
             properties[name] = f"{own},{properties[name]}" if name in properties else own

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+import aiokafka.conn
 import faust
 from aiokafka.errors import KafkaError
 from faust.app.base import BootStrategy
@@ -22,6 +23,7 @@ from faust.types import TP
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
 from rfsstream.kafka.client import KafkaClient
+from rfsstream.kafka.connection import Connection
 from rfsstream.kafka.security import broker_addresses, security_options
 from rfsstream.kafka.topics import Topics
 from rfsstream.worker.context import Membership
@@ -111,6 +113,7 @@ class Group:
 
     def __init__(self, config: Config, topics: Topics, session_timeout: float) -> None:
         self._config = config
+        aiokafka.conn.AIOKafkaConnection = Connection  # so that Faust's consumer signs in again too
         app: Any = _App(  # its declared types leave the private names out
             config.name,
             broker=[f"kafka://{address}" for address in broker_addresses(config)],
@@ -177,6 +180,8 @@ def _credentials(config: Config) -> Any:
     context = options["ssl_context"]
     if "sasl_mechanism" not in options:
         return context and faust.SSLCredentials(context)
+    if tokens := options.get("sasl_oauth_token_provider"):
+        return faust.OAuthCredentials(oauth_cb=tokens, ssl_context=context)
     return faust.SASLCredentials(
         username=options["sasl_plain_username"],
         password=options["sasl_plain_password"],

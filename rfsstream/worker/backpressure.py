@@ -9,12 +9,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _STATE_BYTES = 16 << 20
-FIRST_QUOTA = 2000  # records; also the least
+_USUAL_RECORDS = 2000  # the size of the state alone never brings a round below this
+_FIRST_RECORDS, _FEWEST_RECORDS = 250, 10
 
 
-def next_quota(records: int, state_bytes: int) -> int:
-    """How many records a round may take, if the last one's `records` changed this much state."""
-    return max(FIRST_QUOTA, records * _STATE_BYTES // max(1, state_bytes))
+class RoundSize:
+    """How many records a partition may take from each topic in a round.
+
+    It starts small and doubles, and halves when Kafka throttles a checkpoint: under a quota, a
+    large transaction would outlast its timeout.
+    """
+
+    def __init__(self) -> None:
+        self.records = self._allowed = _FIRST_RECORDS
+
+    def adjust(self, records: int, state_bytes: int, was_throttled: bool) -> None:
+        """The last round took so many records, and changed this much state."""
+        if was_throttled:
+            self._allowed = max(_FEWEST_RECORDS, min(self._allowed, records or self._allowed) // 2)
+        elif records >= self._allowed:
+            self._allowed *= 2
+        fitting = max(_USUAL_RECORDS, records * _STATE_BYTES // max(1, state_bytes))
+        self.records = min(self._allowed, fitting)
 
 
 class Backpressure:

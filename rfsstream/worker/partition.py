@@ -9,7 +9,8 @@ from contextlib import closing, suppress
 from aiokafka.errors import KafkaError
 
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.client import KafkaClient, is_retriable
+from rfsstream.kafka.client import KafkaClient
+from rfsstream.kafka.failures import is_retriable
 from rfsstream.kafka.schemas import RegistryUnavailableError
 from rfsstream.worker.context import Shared
 from rfsstream.worker.restore import fence_and_restore
@@ -37,7 +38,13 @@ class Partition:
         self.last_step, self.last_recovered = time.monotonic(), -math.inf
         self._is_open = self._is_stopping = self._is_rebuilding = False
         self._logged = time.monotonic()
+        self._client: KafkaClient | None = None
         self.task = asyncio.create_task(self._run())
+
+    @property
+    def throttled_until(self) -> float:
+        """On the monotonic clock. Waiting for a quota is no stall."""
+        return self._client.throttled_until if self._client else -math.inf
 
     async def stop(self) -> None:
         """Let the checkpoint under way finish, if it soon does, and release the store."""
@@ -67,6 +74,7 @@ class Partition:
     async def _run_session(self) -> None:
         shared, store = self._shared, self._store
         async with KafkaClient(shared.config) as client:
+            self._client = client
             with closing(store):
                 start = await fence_and_restore(
                     shared, self._number, client, store, self._note_recovery

@@ -31,7 +31,8 @@ async def read_log(
 ) -> AsyncIterator[Fetched]:
     """The committed records from `start` to at least `end`."""
     while start < end:
-        found = (await fetch(client, {part: start}, 0.5, max_bytes))[part]
+        if (found := (await fetch(client, {part: start}, 0.5, max_bytes)).get(part)) is None:
+            continue  # throttled; the client waits before it asks again
         if found.out_of_range:
             raise StateError(f"{part.topic} lost records while partition {part.partition} was read")
         start = found.position
@@ -45,13 +46,15 @@ async def recover(
     copied: ChangelogOffset,
     metrics: Metrics,
     on_step: Callable[[], None],
+    tombstone_seconds: float = TOMBSTONE_SECONDS,
 ) -> ChangelogOffset:
     """Call only after fencing, so that the log's end holds still. The offset that is returned has
     no changelog id if the changelog is new."""
     start = (await client.offsets([part], earliest=True))[part]
     end = await _settled_end(client, part, store)
     changelog_id, began = await _changelog_id(client, part, start, end), time.time()
-    if copied.changelog_id and (problem := _why_unusable(copied, changelog_id, end, began)):
+    problem = _why_unusable(copied, changelog_id, end, began - tombstone_seconds / 2)
+    if copied.changelog_id and problem:
         log.warning("partition %d: rebuilding its state: %s", part.partition, problem)
         store.wipe()
         copied = store.open()
@@ -110,9 +113,11 @@ async def _changelog_id(client: KafkaClient, part: TopicPartition, start: int, e
     return ""
 
 
-def _why_unusable(copied: ChangelogOffset, changelog_id: str, end: int, now: float) -> str | None:
+def _why_unusable(
+    copied: ChangelogOffset, changelog_id: str, end: int, oldest: float
+) -> str | None:
     if copied.changelog_id != changelog_id or copied.offset > end:
         return "the data directory holds a copy of another changelog"
-    if copied.offset < end - 1 and now - copied.time > TOMBSTONE_SECONDS / 2:
+    if copied.offset < end - 1 and copied.time < oldest:
         return "the data directory is so old that it may have missed deletions"
     return None

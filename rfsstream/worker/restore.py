@@ -9,11 +9,22 @@ from typing import NamedTuple
 from aiokafka.structs import TopicPartition
 
 from rfsstream.kafka.client import KafkaClient
+from rfsstream.kafka.failures import LogChangedError
+from rfsstream.kafka.topics import check_count
 from rfsstream.kafka.transactions import TransactionalWriter
+from rfsstream.pipeline.messages import Alarm
 from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.pipeline.state.entries import encode_value
 from rfsstream.worker.context import Shared
-from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name, starting_positions
+from rfsstream.worker.orphans import resolve_orphans
+from rfsstream.worker.progress import (
+    PROGRESS,
+    PartitionProgress,
+    checked_position,
+    commit_note,
+    recipe_name,
+    starting_positions,
+)
 from rfsstream.worker.recovery import CHANGELOG_ID, recover
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
 
@@ -30,6 +41,7 @@ class Restored(NamedTuple):
     progress: PartitionProgress
     committed: dict[TopicPartition, int]  # the group's offsets
     positions: dict[TopicPartition, int]  # where to read from
+    alarms: list[Alarm]  # for the first checkpoint
 
 
 async def fence_and_restore(
@@ -43,22 +55,29 @@ async def fence_and_restore(
     group, topics, copied = shared.config.name, shared.topics, store.open()
     sources = [TopicPartition(topic, number) for topic in topics.sources]
     changelog = TopicPartition(topics.changelog, number)
-    writer = TransactionalWriter(client, f"{group}-{number}", group)
+    count = shared.counts[topics.changelog]
 
-    await client.partition_counts(topics.all)
+    if absent := set(topics.all) - set(counts := await client.partition_counts(topics.all)):
+        raise LogChangedError(f"{absent.pop()} was deleted")
+    check_count(count, counts[topics.changelog])
+    note = commit_note(client, topics, count)
+    writer = TransactionalWriter(client, f"{group}-{number}", group, note)
     # 1. Fence the last owner. A worker that was paused and replaced must not fence its successor.
     await client.confirm_member(group, *shared.membership)
     await writer.fence()
     # 2. Restore the state, and read the offsets that were committed with it.
-    copied = await recover(client, changelog, store, copied, shared.metrics, on_step)
+    copied = await recover(
+        client, changelog, store, copied, shared.metrics, on_step, topics.tombstone_seconds
+    )
     committed = await client.committed(group, sources, stable=True)
     await client.confirm_member(group, *shared.membership)
 
     # 3. Put in the first checkpoint what the changelog does not yet say about itself.
-    cache = StateCache(store)
+    cache, orphans = StateCache(store), []
     if not copied.changelog_id:
         if any(committed.values()):
             log.warning("partition %d: its changelog is empty, so its keys start afresh", number)
+        orphans = await resolve_orphans(shared, client, number)
         copied.changelog_id = uuid.uuid4().hex
         cache.put(CHANGELOG_ID, copied.changelog_id)
     for policy in shared.rules.policies:
@@ -67,6 +86,15 @@ async def fence_and_restore(
             cache.put(name, policy.recipe)
 
     progress = cache.get(PROGRESS, PartitionProgress) or PartitionProgress()
+    stored = encode_value(progress)
+    check_count(progress.partitions, count)
+    progress.partitions = count
+    progress.open_incidents += len(orphans)
     positions = starting_positions(committed, sources, progress, time.time())
+    for part in sources:
+        positions[part] = await checked_position(client, part, positions[part], progress)
+    if encode_value(progress) != stored:
+        cache.put(PROGRESS, progress)
+    writer.ends[changelog] = copied.offset
     committed = dict.fromkeys(sources, 0) | committed
-    return Restored(writer, changelog, copied, cache, progress, committed, positions)
+    return Restored(writer, changelog, copied, cache, progress, committed, positions, orphans)

@@ -17,9 +17,11 @@ from aiokafka.structs import TopicPartition
 
 from rfsstream.config import Config, make_rules
 from rfsstream.errors import RfsstreamError, SettingsError
-from rfsstream.kafka.client import KafkaClient, connect, is_retriable
+from rfsstream.kafka.checks import check_cluster
+from rfsstream.kafka.client import KafkaClient, connect
+from rfsstream.kafka.failures import is_retriable
 from rfsstream.kafka.schemas import SchemaDecoder
-from rfsstream.kafka.topics import Topics
+from rfsstream.kafka.topics import Topics, check_count
 from rfsstream.logs import configure_logs
 from rfsstream.pipeline.precompiling import announce_compiling, compile_kernels
 from rfsstream.pipeline.timegrid import parse_duration
@@ -27,6 +29,7 @@ from rfsstream.worker import http
 from rfsstream.worker.app import Group
 from rfsstream.worker.context import Shared
 from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.progress import check_not_grown
 from rfsstream.worker.signals import stop_on_signals
 from rfsstream.worker.supervisor import Supervisor
 from rfsstream.worker.watermark import GroupWatermark
@@ -70,6 +73,7 @@ class Worker:
         self._metrics.ready.set_function(lambda: self._readiness() is None)
         self._supervisor: Supervisor | None = None
         self._group: Group | None = None
+        self._count = 0  # of the changelog's partitions
 
     async def run(self) -> None:
         work = asyncio.create_task(self._work())
@@ -91,12 +95,14 @@ class Worker:
         log.info("serving metrics and probes on %s:%d", self._address[0], port)
         async with connect(config) as client:
             counts = await topics.ensure(client, topics.all)
-            await topics.check_compacted(client)
+            await check_cluster(client, topics)
+        self._count = counts[topics.changelog]
+        await self._check_not_grown()
         announce_compiling(log.info)
         for policy in self._rules.policies:
             await asyncio.to_thread(compile_kernels, policy.detector)
         inputs = [TopicPartition(t, number) for t in topics.inputs for number in range(counts[t])]
-        group_watermark = GroupWatermark(config.name, inputs)
+        group_watermark = GroupWatermark(config.name, inputs, self._interval)
         shared = Shared(
             config,
             self._rules,
@@ -115,6 +121,19 @@ class Worker:
             self._watch(supervisor),
             self._watch_kafka(supervisor, group),
         )
+
+    async def _check_not_grown(self) -> None:
+        while True:
+            try:
+                async with KafkaClient(self._config) as client:
+                    await client.partition_counts(self._topics.all)
+                    return await check_not_grown(
+                        client, self._config.name, self._topics, self._count
+                    )
+            except (KafkaError, OSError) as error:
+                if not is_retriable(error):
+                    raise RfsstreamError(f"Kafka refused this worker: {error}") from error
+                await asyncio.sleep(_WATCH_SECONDS)  # the group's coordinator is loading
 
     async def _follow(self, supervisor: Supervisor, group: Group) -> None:
         while True:
@@ -149,7 +168,7 @@ class Worker:
         for _ in range(_MISSING_CHECKS):
             async with asyncio.timeout(_KAFKA_ANSWER_SECONDS):
                 counts = await client.partition_counts(self._topics.all)
-            self._topics.check_aligned(counts)
+            check_count(self._count, self._topics.check_aligned(counts) or self._count)
             if not (missing := [topic for topic in self._topics.all if topic not in counts]):
                 return
             await asyncio.sleep(_KAFKA_CHECK_SECONDS)

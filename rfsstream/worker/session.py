@@ -10,6 +10,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 from aiokafka.structs import TopicPartition
 
@@ -18,7 +19,7 @@ from rfsstream.kafka.fetching import Fetched, fetch
 from rfsstream.kafka.transactions import NO_HEADERS, Outgoing
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.state.cache import Changes
-from rfsstream.worker.backpressure import FIRST_QUOTA, next_quota
+from rfsstream.worker.backpressure import RoundSize
 from rfsstream.worker.checkpoint import Checkpoint
 from rfsstream.worker.context import Shared
 from rfsstream.worker.fitting import Fitting
@@ -58,7 +59,8 @@ class Session:
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
         self._next_round, self._is_idle, self._is_behind = 0.0, False, True
-        self._quota = FIRST_QUOTA
+        self._size, self._first_alarms = RoundSize(), start.alarms
+        self._left: dict[TopicPartition, Fetched] = {}  # fetched, and not yet taken
 
     async def round(self) -> None:
         """Fetch, process and commit once, as soon as that is due."""
@@ -72,7 +74,11 @@ class Session:
                 await self._work()
 
     async def _work(self, wait: float = 0.0) -> None:
-        fetched = await self._fetch(wait)
+        fetched: dict[TopicPartition, Fetched] = {}
+        if self._fitting.is_swamped:
+            await asyncio.sleep(self._shared.interval)
+        else:
+            fetched = dict(self._left) or await self._fetch(wait)
         values = (r.value for found in fetched.values() for r in found.records)
         await self._shared.schemas.prepare(values)
         await self._shared.backpressure.wait_for_room()
@@ -94,9 +100,6 @@ class Session:
 
     async def _fetch(self, wait: float) -> dict[TopicPartition, Fetched]:
         shared, asked_at = self._shared, time.time()
-        if self._fitting.is_swamped:
-            await asyncio.sleep(shared.interval)
-            return {}
         if self.progress.has_rekeyed:
             asked_at = min(asked_at, await shared.group_watermark.time(self._client, asked_at))
         size = min(max(_WORKER_FETCH_BYTES // shared.owned, _FETCH_BYTES[0]), _FETCH_BYTES[1])
@@ -104,27 +107,38 @@ class Session:
         self._next_round = time.monotonic() + shared.interval
         for part, found in fetched.items():
             if found.out_of_range:
-                found.position, skipped = await reposition(self._client, part, found.position)
-                shared.metrics.skipped.inc(skipped)
-        if not any(found.out_of_range for found in fetched.values()):
+                asked = found.position
+                found.position = await reposition(self._client, part, asked, self.progress)
+                shared.metrics.skipped.inc(max(0, found.position - asked) if asked else 0)
+        # Only an answer for every topic says where the input ends. A throttled one has none.
+        if sum(not found.out_of_range for found in fetched.values()) == len(self._positions):
             ends = {part: found.end for part, found in fetched.items()}
             self._watermark.note_ends(asked_at, ends, time.time())
         return fetched
 
     def _process(self, fetched: dict[TopicPartition, Fetched], now: float) -> Checkpoint:
         checkpoint = Checkpoint()
+        checkpoint.outcome.alarms, self._first_alarms = self._first_alarms, []
         self._intake.absorb(self._pipeline.tick(self._watermark.time), checkpoint)
         for part, found in fetched.items():
             records = found.records
-            offered = records[: self._quota] if len(records) > self._quota else records
+            offered = records[: self._size.records]
             taken = self._intake.take(part.topic, offered, now, checkpoint) if records else 0
-            self._positions[part] = (
-                records[taken].offset if taken < len(records) else found.position
-            )
+            self._advance(part, found, taken)
             self.progress.has_rekeyed |= taken > 0 and part.topic == self._shared.topics.rekeyed
         for outcome in self._fitting.collect(now):
             self._intake.absorb(outcome, checkpoint)
         return checkpoint
+
+    def _advance(self, part: TopicPartition, found: Fetched, taken: int) -> None:
+        """Keep what was not taken for the next round: to fetch it again would spend a quota."""
+        if rest := found.records[taken:]:
+            self._positions[part], self._left[part] = rest[0].offset, replace(found, records=rest)
+        else:
+            self._positions[part] = found.position
+            self._left.pop(part, None)
+        if (epoch := found.epoch_before(self._positions[part])) is not None:
+            self.progress.epochs[part.topic] = epoch
 
     async def _commit(self, checkpoint: Checkpoint) -> None:
         moved = {p: at for p, at in self._positions.items() if at != self._committed[p]}
@@ -134,7 +148,7 @@ class Session:
         changes = self._take_changes(checkpoint)
         outgoing = self._route(checkpoint, changes)
         size = sum(map(len, filter(None, changes.values())))
-        self._quota = next_quota(len(checkpoint.timestamps), size)
+        throttled_until = self._client.throttled_until
         with (
             self._shared.backpressure.holding(size),
             self._shared.metrics.checkpoint_seconds.time(),
@@ -148,6 +162,8 @@ class Session:
             self._store.apply(changes.items(), self._copied)
         # 4. Count what is committed, so that a round that is done again counts once.
         self._committed |= moved
+        was_throttled = self._client.throttled_until > throttled_until
+        self._size.adjust(len(checkpoint.timestamps), size, was_throttled)
         self._report(checkpoint)
 
     def _take_changes(self, checkpoint: Checkpoint) -> Changes:

@@ -62,7 +62,8 @@ class Supervisor:
             if partition.task.done():
                 partition.task.result()
         is_recovering = any(
-            now - p.last_recovered < _LOOP_STALL_SECONDS for p in self._partitions.values()
+            now - max(p.last_recovered, p.throttled_until) < _LOOP_STALL_SECONDS
+            for p in self._partitions.values()
         )
         if not self._kafka_answers or is_recovering or self.readiness() is None:
             self._last_well = now
@@ -92,12 +93,12 @@ class Supervisor:
         if now - self._last_well > _NO_SCORING_SECONDS:
             return f"not scoring for {now - self._last_well:.0f} s, though Kafka answers"
         for number, partition in self._partitions.items():
-            if now - partition.last_step > _STEP_STALL_SECONDS:
+            if now - max(partition.last_step, partition.throttled_until) > _STEP_STALL_SECONDS:
                 return f"partition {number} has not moved for {now - partition.last_step:.0f} s"
         return None
 
     def _start(self, number: int) -> Partition:
-        watermark = Watermark()
+        watermark = Watermark(self._shared.interval)
         watermark.note_outage(self._last_outage)  # an outage often ends in a rebalance
         return Partition(self._shared, number, self._store_for(number), watermark)
 

@@ -5,6 +5,7 @@ taken. So the worker notes where its input ends and when, and trusts that time o
 that far. A worker that is behind, or cut off, keeps an old watermark and raises nothing.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -25,16 +26,19 @@ _GROUP_POLL_SECONDS = 0.5
 class Watermark:
     """`time` is a wall-clock time by which every record then in the input has been taken."""
 
+    interval: float = 0.0  # how long its owner may itself wait between questions
     time: float = 0.0
     _goal: tuple[float, Offsets] | None = None
-    _last_answer: float | None = None
+    _last_answer: float = math.inf
     _settled: float = 0.0
 
     def note_ends(self, asked_at: float, ends: Offsets, now: float) -> None:
         """The input ended at `ends`, or before, at the time `asked_at`."""
-        if self._last_answer is not None and now - self._last_answer > _OUTAGE_SECONDS:
+        if now - self._last_answer > _OUTAGE_SECONDS + self.interval:
             self.note_outage(now)
         self._last_answer = now
+        if self._goal and any(ends.get(p, end) < end for p, end in self._goal[1].items()):
+            self._goal = None  # a log was truncated or replaced, and may never reach that far
         if self._goal is None and now >= self._settled:
             self._goal = (asked_at, ends)
 
@@ -50,13 +54,16 @@ class GroupWatermark:
     """The whole group's watermark. Records with no Kafka key reach their key's partition by way of
     any other, so its silence can be trusted only as far as all of them have been read."""
 
-    def __init__(self, group: str, inputs: list[TopicPartition]) -> None:
+    def __init__(self, group: str, inputs: list[TopicPartition], interval: float) -> None:
         self._group, self._inputs = group, inputs
-        self._watermark, self._polled = Watermark(), 0.0
+        self._watermark, self._polled = Watermark(interval), 0.0
 
     async def time(self, client: KafkaClient, now: float) -> float:
         if now - self._polled >= _GROUP_POLL_SECONDS:
             self._polled = now
-            self._watermark.note_taken(await client.committed(self._group, self._inputs))
-            self._watermark.note_ends(now, await client.offsets(self._inputs), now)
+            committed = await client.committed(self._group, self._inputs)
+            ends = await client.offsets(self._inputs)
+            self._watermark.note_taken(committed)
+            self._watermark.note_ends(now, ends, now)
+            self._watermark.note_taken(committed)
         return self._watermark.time

@@ -13,6 +13,7 @@ import typer
 from tests.chaos.brokers import running_brokers
 from tests.chaos.faults import FAULTS, schedule
 from tests.chaos.trial import Trial
+from tests.chaos.versions import kafka_jars, unpack_release
 
 _SECONDS_PER_FAULT = 9  # about; it spreads the events over the faults
 say = partial(print, flush=True)
@@ -27,6 +28,10 @@ def main(
     detector: str = "calibrated",
     outage: Annotated[float, typer.Option(help="Seconds for which the broker is away.")] = 60,
     only: Annotated[list[str] | None, typer.Option(help="These faults, in this order.")] = None,
+    kafka: Annotated[str | None, typer.Option(help="Another release of Kafka, as 3.9.2.")] = None,
+    upgrade_from: Annotated[
+        str | None, typer.Option(help="A git revision, whose workers are replaced in mid-stream.")
+    ] = None,
 ):
     """Hurt workers and their broker under load, and check that no output is the worse for it."""
     if unknown := set(only or ()) - set(FAULTS):
@@ -36,7 +41,8 @@ def main(
         names = only or schedule(seed, faults)
         rate = events / (_SECONDS_PER_FAULT * len(names))
         trial = Trial(seed, names, events, rate, workers, detector=detector, outage=outage)
-        failed += not _run(trial, brokers)
+        trial.replicas = brokers
+        failed += not _run(trial, kafka_jars(kafka) if kafka else (), upgrade_from)
         for name, pause in trial.pauses:
             pauses[name].append(pause)
     say("\n| fault | runs | median pause, s | longest pause, s |\n|---|---|---|---|")
@@ -47,15 +53,19 @@ def main(
     raise typer.Exit(1 if failed else 0)
 
 
-def _run(trial, broker_count):
+def _run(trial, jars, revision):
     directory = Path(tempfile.mkdtemp(prefix="rfsstream-chaos-"))
     say(f"seed {trial.seed}: logs and data are in {directory}, and stay there if it fails")
-    with running_brokers(directory, broker_count) as brokers:
-        comparison = trial.run(brokers[0].address, directory, brokers, say)
+    trial.upgrade_from = revision and unpack_release(revision, directory / "release")
+    own_controller = "controller kill" in trial.faults
+    with running_brokers(directory, trial.replicas, own_controller, jars) as brokers:
+        comparison = trial.run(brokers[-1].address, directory, brokers, say)
     outputs = ", ".join(f"{count:,} {output}" for output, count in comparison.expected.items())
     say(
-        f"seed {trial.seed}: {trial.sent:,} events, {len(trial.faults)} faults, {outputs}: "
-        f"{comparison.lost} lost, {comparison.repeated} repeated, {comparison.different} different"
+        f"seed {trial.seed}: {trial.sent:,} events, {trial.points:,} points, "
+        f"{len(trial.faults)} faults, {outputs}: "
+        f"{comparison.lost} lost, {comparison.repeated} repeated, "
+        f"{comparison.different} different, {comparison.points_refused} points refused"
     )
     for example in comparison.examples:
         say(" ", *example)

@@ -6,8 +6,8 @@ from rfsstream.local.broker import LocalBroker
 
 
 @contextmanager
-def running_brokers(directory, count):
-    """The brokers. The first is also the controller, so faults are for the last."""
+def running_brokers(directory, count, own_controller=False, jars=()):
+    """The cluster's nodes. The first is the controller, and the last is a broker."""
     properties = {
         "default.replication.factor": count,
         "offsets.topic.replication.factor": count,
@@ -21,9 +21,14 @@ def running_brokers(directory, count):
     }
     properties = {name: str(value) for name, value in properties.items()}
     with ExitStack() as stack:
-        brokers = []
-        for number in range(count):
-            first = brokers[0] if brokers else None
-            broker = LocalBroker(directory / f"kafka-{number}", 0, properties, joining=first)
-            brokers.append(stack.enter_context(broker))
-        yield brokers
+        nodes = []
+        for number in range(count + own_controller):
+            node = LocalBroker(
+                directory / f"kafka-{number}",
+                properties=properties,
+                joining=nodes[0] if nodes else None,
+                controller_only=own_controller and not nodes,
+                jars=jars,
+            )
+            nodes.append(stack.enter_context(node))
+        yield nodes

@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 import time
 from functools import cache
 
@@ -33,6 +34,14 @@ class TrappedWorker(ForkedWorker):
         """How many partitions it is scoring."""
         found = re.search(r'partitions{state="running"} (\d+)', self.get("/metrics")[1])
         return int(found[1]) if found else 0
+
+    def start_release(self, folder):
+        """Start the package that is in `folder`, with no traps."""
+        usual = self.command, self.env
+        self.command = [sys.executable, "-P", "-m", "rfsstream", *self.command[3:]]
+        self.env = self.env | {"PYTHONPATH": str(folder)}
+        Worker.start(self, ready=False)
+        self.command, self.env = usual
 
     def set_trap(self, step, number):
         """Have the worker signal itself, just before it next takes this step of a checkpoint."""

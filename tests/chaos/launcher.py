@@ -1,14 +1,18 @@
 """What a worker under test is started with: traps between a checkpoint's steps, and maybe a flaw.
 
 Writing "STEP SIGNAL" to the file that CHAOS_TRAP names makes the worker send itself that signal
-just before it next takes that step. CHAOS_FLAW names one of `FLAWS`.
+just before it next takes that step. CHAOS_FLAW names one of `FLAWS`. CHAOS_LINKS maps the
+brokers' ports to those of relays, in JSON.
 """
 
 import asyncio
+import json
 import os
 import signal
 from contextlib import suppress
 from pathlib import Path
+
+from aiokafka.conn import AIOKafkaConnection
 
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.transactions import TransactionalWriter as Writer
@@ -54,12 +58,21 @@ def trap_store():
     store.PartitionStore.apply = trapped
 
 
+def reroute(ports):
+    original = AIOKafkaConnection.__init__
+
+    def init(self, host, port, **options):
+        original(self, host, ports.get(str(port), port), **options)
+
+    AIOKafkaConnection.__init__ = init
+
+
 def no_fencing():
     """Each process has transactional ids of its own, so that none shuts another out."""
     original = Writer.__init__
 
-    def init(self, client, transactional_id, group):
-        original(self, client, f"{transactional_id}-{os.getpid()}", group)
+    def init(self, client, transactional_id, *rest):
+        original(self, client, f"{transactional_id}-{os.getpid()}", *rest)
 
     async def confirm_member(*_):
         pass
@@ -106,5 +119,6 @@ def prepare():
     for step in ("begin", "produce", "add_offsets", "commit"):
         trap_writer(step)
     trap_store()
+    reroute(json.loads(os.environ.get("CHAOS_LINKS", "{}")))
     if flaw := os.environ.get("CHAOS_FLAW"):
         FLAWS[flaw]()

@@ -23,7 +23,7 @@ def test_a_short_run_loses_and_repeats_nothing(tmp_path):
 
 @pytest.mark.timeout(600)
 def test_scoring_goes_on_while_one_of_three_brokers_is_away(tmp_path):
-    trial = Trial(1, ["broker away"], workers=1, outage=0, **SMALL | {"partitions": 3})
+    trial = Trial(1, ["broker away"], workers=1, outage=0, replicas=3, **SMALL | {"partitions": 3})
     with running_brokers(tmp_path, 3) as brokers:
         comparison = trial.run(brokers[0].address, tmp_path, brokers)
     assert comparison.is_clean, comparison

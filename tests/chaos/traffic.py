@@ -16,7 +16,13 @@ from tests.support.topics import client_settings
 EAGER = {"reconnect.backoff.max.ms": 200, "retry.backoff.max.ms": 200}
 
 KEYS = 240
+POINT_KEYS = 24
 _START = 1_700_000_000
+# The points' time runs far faster than the clock, so that no pause in a trial closes a window.
+WINDOW_SECONDS, _POINTS_PER_WINDOW = 3600, 20 * POINT_KEYS
+WINDOW_FLAGS = ["--window=1h", "--features=x,y", "--time=time", "--key=key"]
+GRACE_FLAG = "--grace=30m"
+_STRAY_SHARE = 0.002
 _INVALID_SHARE, _LATE_SHARE, _ANOMALOUS_SHARE = 0.005, 0.002, 0.01
 # What stands in an invalid event where its points should, by the reason it must be refused for.
 _FAULTS = {
@@ -35,7 +41,7 @@ class Record(NamedTuple):
     reason: str | None  # set for an invalid one
 
 
-def records(seed, partitions):
+def records(seed, partitions, wrong_times=True):
     """An endless stream. Some keys are far busier than others, and one in eight has no Kafka key:
     its records all go to one partition, or they would have no order."""
     rng, seen = random.Random(seed), set()
@@ -49,9 +55,29 @@ def records(seed, partitions):
             reason = rng.choice(list(_FAULTS))
         seen.add(key)
         points = _FAULTS.get(reason) or rng.choice(odd if draw > 1 - _ANOMALOUS_SHARE else usual)
-        moment = _START + serial - (10_000 if rng.random() < _LATE_SHARE else 0)
+        moment = _START + serial
+        if wrong_times and (draw := rng.random()) < _LATE_SHARE + _STRAY_SHARE:
+            moment += -10_000 if draw < _LATE_SHARE else 20 * 86_400
         value = f'{{"key":"{key}","id":"e{serial}","time":{moment},"points":{points}}}'.encode()
         yield Record(key, value, None if number % 8 else number // 8 % partitions, reason)
+
+
+def points(seed, partitions, wrong_times=True):
+    """Endless single points, out of order within the grace period. Half the keys have no Kafka key,
+    and their points go to any partition. A few times are days ahead, or in the future."""
+    rng, future = random.Random(seed), int(time.time()) + 20 * 86_400
+    for serial in count():
+        number, moment = rng.randrange(POINT_KEYS), point_time(serial) - rng.randrange(900)
+        if wrong_times and rng.random() < _STRAY_SHARE:
+            moment = rng.choice([moment + 86_400, moment + 20 * 86_400, future])
+        key, x, y = f"site-{number}", round(rng.gauss(), 2), round(rng.gauss(), 2)
+        value = f'{{"key":"{key}","time":{moment},"x":{x},"y":{y}}}'.encode()
+        partition = rng.randrange(partitions) if wrong_times else number % partitions
+        yield Record(key, value, None if number % 2 else partition, None)
+
+
+def point_time(serial):
+    return _START + serial * WINDOW_SECONDS / _POINTS_PER_WINDOW
 
 
 def _pattern(rng, size, shift=0):

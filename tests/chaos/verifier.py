@@ -87,6 +87,7 @@ class Comparison:
     lost: int = 0
     repeated: int = 0
     different: int = 0
+    points_refused: int = 0
     examples: list = field(default_factory=list)
 
     @property
@@ -117,21 +118,38 @@ class Comparison:
             self.examples.append((fault, *details))
 
 
-def verify(messages, events_file, invalid, detector):
-    """Scores and alarms must be the same bytes, under the right Kafka key, in each key's order."""
-    alarms_file = events_file.with_name("alarms.jsonl")
-    command = [sys.executable, "-m", "rfsstream", "score", events_file, "--detector", detector]
-    done = subprocess.run([*command, "--alarms", alarms_file], capture_output=True, check=False)
+def scored_from_file(path, flags):
+    """The scores and the alarms, a line each."""
+    alarms_file = path.with_suffix(".alarms.jsonl")
+    command = [sys.executable, "-m", "rfsstream", "score", path, *flags, "--alarms", alarms_file]
+    done = subprocess.run(command, capture_output=True, check=False)
     assert done.returncode == 0, done.stderr.decode()
-    scores = done.stdout.splitlines()
-    with events_file.open("rb") as events:
-        assert len(scores) + len(invalid) == sum(1 for _ in events), done.stderr.decode()
+    return {"scores": done.stdout.splitlines(), "alarms": alarms_file.read_bytes().splitlines()}
+
+
+def is_window(line):
+    return b'"key":"site-' in line
+
+
+def is_before(line, cutoff):
+    return json.loads(line)["time"] < cutoff
+
+
+def verify(messages, events, windows, invalid, cutoff):
+    """Scores and alarms must be the same bytes, under the right Kafka key, in each key's order.
+
+    `events` and `windows` are from `scored_from_file`. Windows from `cutoff` on may still be open.
+    A point that was refused shows as a dead letter that is not expected.
+    """
     comparison = Comparison()
-    for output, lines in (("scores", scores), ("alarms", alarms_file.read_bytes().splitlines())):
-        expected = [_identify(None, line) for line in lines]
-        comparison.compare(output, expected, [_identify(*message) for message in messages[output]])
+    for output in ("scores", "alarms"):
+        closed = [line for line in windows[output] if is_before(line, cutoff)]
+        expected = [_identify(None, line) for line in events[output] + closed]
+        seen = [m for m in messages[output] if not is_window(m[1]) or is_before(m[1], cutoff)]
+        comparison.compare(output, expected, [_identify(*message) for message in seen])
     letters = [_dead_letter(json.loads(value)) for _, value in messages["dead-letters"]]
     comparison.compare("dead-letters", [(bad[:3], bad[:3], bad[3:]) for bad in invalid], letters)
+    comparison.points_refused = sum(place[0].endswith(".points") for place, _, _ in letters)
     return comparison
 
 

@@ -9,19 +9,23 @@ from time import sleep
 
 import msgspec
 import pytest
+import yaml
 
 from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka import alertmanager as forwarder
 from rfsstream.local.processes import LOOPBACK, free_port
 from rfsstream.pipeline.messages import Alarm
 from tests.support.http import get_json
-from tests.support.servers import alertmanager
+from tests.support.servers import ALERTMANAGER_CONFIG, alertmanager
 from tests.support.waiting import wait_until
+
+SHORTEST = forwarder.SHORTEST
 
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
     monkeypatch.setattr(forwarder, "TICK_SECONDS", 0.02)
+    monkeypatch.setattr(forwarder, "SHORTEST", timedelta(0))
 
 
 def alarm(kind, incident, key="gate-7", cause="count"):
@@ -82,7 +86,9 @@ def recorder(status=200):
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             body = self.rfile.read(int(self.headers["Content-Length"]))
-            received.extend({**alert, "path": self.path} for alert in msgspec.json.decode(body))
+            posted = msgspec.json.decode(body)
+            alerts = posted["alerts"] if isinstance(posted, dict) else posted  # as a webhook
+            received.extend({**alert, "path": self.path} for alert in alerts)
             self.send_response(status)
             self.send_header("Location", "/elsewhere")
             self.end_headers()
@@ -127,6 +133,28 @@ def test_an_incident_fires_then_resolves(address, tmp_path):
         assert alert["receivers"] == [{"name": "incidents"}]
         publish(alarm("resolved", "a", key))
         wait_until(lambda: firing(address).keys() == {"b"})
+
+
+def test_brief_incidents_notify_through_the_shipped_routes(address, tmp_path, monkeypatch):
+    config, pace = yaml.safe_load(ALERTMANAGER_CONFIG.read_text()), 8
+    (route,) = config["route"]["routes"]
+    for name in ("group_wait", "group_interval"):
+        seconds = int(route[name].removesuffix("s"))
+        assert seconds < SHORTEST.total_seconds()
+        route[name] = f"{1000 * seconds // pace // 2}ms"  # halved again, for a loaded machine
+    monkeypatch.setattr(forwarder, "SHORTEST", SHORTEST / pace)
+
+    def notified(incident):
+        return list(dict.fromkeys(a["status"] for a in sent if a["labels"]["incident"] == incident))
+
+    with recorder() as (url, sent):
+        config["receivers"][1]["webhook_configs"] = [{"url": url}]
+        (path := tmp_path / "config.yml").write_text(yaml.safe_dump(config))
+        with alertmanager(address, tmp_path, path), forwarding(f"http://{address}") as publish:
+            for incident in "ab":  # the second joins a group that has had its first turn
+                publish(alarm("opened", incident), alarm("resolved", incident))
+                wait_until(lambda incident=incident: notified(incident))
+            wait_until(lambda: notified("a") == notified("b") == ["firing", "resolved"])
 
 
 def test_alerts_outlast_their_lifetime_only_while_they_are_sent(address, tmp_path, monkeypatch):

@@ -24,6 +24,7 @@ from rfsstream.errors import InputError, SettingsError
 from rfsstream.kafka import schemas
 from rfsstream.kafka.registry import PASSWORD_VARIABLE, USERNAME_VARIABLE
 from rfsstream.kafka.schemas import RegistryUnavailableError, SchemaDecoder
+from rfsstream.kafka.security import security_options
 from tests.support.registry import MockRegistry
 from tests.support.topics import produce, read, unique_name
 from tests.support.waiting import wait_until
@@ -249,6 +250,8 @@ def test_tls_and_credentials(runner, tmp_path, monkeypatch, caplog):
         with pytest.raises(RegistryUnavailableError, match="CERTIFICATE_VERIFY_FAILED"):
             Reading(registry.url, runner)(value)
         assert Reading(registry.url, runner, tls_ca=ca)(value) == 1
+        assert Reading(registry.url, runner, schema_registry_ca=ca)(value) == 1
+        assert security_options(Config(schema_registry_ca=ca))["security_protocol"] == "PLAINTEXT"
     assert "records wait" in caplog.text
     assert "s3cret" not in caplog.text
 

@@ -6,7 +6,10 @@ import pytest
 
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError
-from rfsstream.kafka.client import KafkaClient, UnreachableError, connect
+from rfsstream.kafka import checks
+from rfsstream.kafka.checks import check_cluster
+from rfsstream.kafka.client import KafkaClient, connect
+from rfsstream.kafka.connection import UnreachableError
 from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.local.broker import LocalBroker
 from tests.support.admin import create_topic, topic_settings
@@ -19,7 +22,7 @@ def ensure(**settings):
     async def run():
         async with connect(config) as client:
             counts = await (topics := Topics(config)).ensure(client, topics.all)
-            await topics.check_compacted(client)
+            await check_cluster(client, topics)
             return counts
 
     return asyncio.run(run())
@@ -41,6 +44,30 @@ def test_a_changelog_that_kafka_would_trim_is_refused(broker, policy):
     create_topic(broker, f"{name}-state-changelog", settings={"cleanup.policy": policy})
     with pytest.raises(RfsstreamError, match="set it to compact"):
         ensure(broker=broker, name=name)
+
+
+@pytest.mark.parametrize(
+    ("topic", "name", "value"),
+    [
+        ("-state-changelog", "max.message.bytes", 100_000),
+        ("-state-changelog", "delete.retention.ms", 1000),
+        (".scores", "max.message.bytes", 100_000),
+        (".dead-letters", "cleanup.policy", "compact"),
+    ],
+)
+def test_a_setting_that_would_stop_the_worker_is_named_at_start(broker, topic, name, value):
+    prefix, policy = unique_name(), "compact" if "changelog" in topic else "delete"
+    create_topic(broker, prefix + topic, settings={"cleanup.policy": policy, name: value})
+    with pytest.raises(RfsstreamError, match=f"{prefix}{topic} has {name}={value}"):
+        ensure(broker=broker, name=prefix, partitions=1)
+
+
+def test_a_kafka_that_can_lose_markers_is_warned_of(broker, caplog, monkeypatch):
+    ensure(broker=broker, name=(name := unique_name()), partitions=1)
+    assert caplog.text == ""
+    monkeypatch.setattr(checks, "_METADATA_OF_4_3", 27)  # that of the tests' own broker
+    ensure(broker=broker, name=name)
+    assert "KAFKA-20734" in caplog.text
 
 
 def test_replication_defaults_to_the_cluster_s_own(tmp_path):

@@ -9,7 +9,8 @@ from aiokafka.structs import TopicPartition
 from confluent_kafka import Producer
 
 from rfsstream.config import Config
-from rfsstream.kafka.client import KafkaClient, is_retriable
+from rfsstream.kafka.client import KafkaClient
+from rfsstream.kafka.failures import is_retriable
 from rfsstream.kafka.fetching import fetch
 from rfsstream.kafka.transactions import NO_HEADERS, TransactionalWriter
 from tests.support.admin import create_topic, set_topic_settings
@@ -25,6 +26,7 @@ class Log:
         self.part = TopicPartition(self.topic, 0)
         create_topic(broker, self.topic)
         self.run(client.partition_counts([self.topic]))
+        wait_until(lambda: not fails_in_passing(self.ours), "its leader has not taken it up")
 
     def writer(self):
         writer = TransactionalWriter(self.client, self.topic, self.topic)

@@ -24,12 +24,14 @@ def _serving(program, address, *flags):
         process.kill()
 
 
-def alertmanager(address, data_dir):
-    """Runs with the shipped configuration."""
+ALERTMANAGER_CONFIG = DEPLOY / "alertmanager" / "alertmanager.yml"
+
+
+def alertmanager(address, data_dir, config=ALERTMANAGER_CONFIG):
     return _serving(
         "prometheus-alertmanager",
         address,
-        f"--config.file={DEPLOY / 'alertmanager' / 'alertmanager.yml'}",
+        f"--config.file={config}",
         f"--storage.path={data_dir}",
         "--cluster.listen-address=",
     )
