@@ -44,6 +44,13 @@ class EventMessage(Struct, omit_defaults=True, gc=False):
     ] = None
 
 
+class Region(Struct, gc=False):
+    """An ellipsoid, with a value for each feature in that feature's units."""
+
+    center: list[float]
+    radius: list[float]
+
+
 class Check(Struct, omit_defaults=True, gc=False):
     """One check of a window. `low` to `high` is the range expected of `observed`."""
 
@@ -54,6 +61,7 @@ class Check(Struct, omit_defaults=True, gc=False):
     high: int | float | None = None
     feature: str | None = None
     direction: str | None = None
+    region: Annotated[Region | None, Meta(description="Where, in a window that alarms")] = None
 
 
 class Score(Struct, omit_defaults=True, gc=False):

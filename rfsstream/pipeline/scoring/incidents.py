@@ -1,5 +1,6 @@
 """Grouping a key's alarms into incidents."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from hashlib import blake2b
 from typing import Any
@@ -10,13 +11,18 @@ from rfsstream.detectors.contract import CheckSpec
 from rfsstream.pipeline.messages import SCHEMA, Alarm, Resolution, Score
 from rfsstream.pipeline.settings.rules import Policy
 from rfsstream.pipeline.state.model import KeyState
-from rfsstream.pipeline.wording import duration, summarise
+from rfsstream.pipeline.wording import duration, explain
 
 SILENCE = "silence"
 
 
 def follow(
-    state: KeyState, policy: Policy, score: Score, cause: CheckSpec, rebaselined: bool
+    state: KeyState,
+    policy: Policy,
+    score: Score,
+    cause: CheckSpec,
+    rebaselined: bool,
+    features: Sequence[str],
 ) -> list[Alarm]:
     """The messages that this score, of a fresh event, adds to its key's incident."""
     alarms = []
@@ -25,7 +31,8 @@ def follow(
         if state.incident.id or state.incident.streak >= policy.open_after:
             check = score.checks.get(cause.name)
             details = {"direction": check.direction, "feature": check.feature} if check else {}
-            alarms.append(_raise(state, score, cause.name, summarise(cause, score), **details))
+            summary = explain(cause, policy.detector.checks, score, features)
+            alarms.append(_raise(state, score, cause.name, summary, **details))
     elif state.incident.id is None:
         state.incident.streak = 0
     elif not rebaselined:

@@ -64,7 +64,7 @@ def _check_missing(
         _clear(score)
     verb = "is" if len(names) == 1 else "are"
     summary = f"{' and '.join(names)} {verb} missing from all {counted(score.n, 'point')}"
-    if score.alarm:
+    if score.alarm and not also.locates:  # a region is added to any summary
         summary += f", and {summarise(also, score)}"
     # A bound on the chance that no point has the feature, if at least half usually do.
     p_value = max(0.5**score.n, _SMALLEST_P)

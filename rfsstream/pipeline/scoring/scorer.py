@@ -57,6 +57,7 @@ class Scorer:
         causes = amend_scores(events, scores, findings, policy, self._rules)
         self._note_mishaps(events, sub_batch, findings, scores)
         deferred, by_row = set(np.flatnonzero(findings.status == DEFERRED).tolist()), self._scores
+        names = self._rules.feature_names(policy, sub_batch.dimension)
         members = zip(sub_batch.rows, sub_batch.key_index, scores, strict=True)
         for member, (row, key_index, score) in enumerate(members):
             if member in deferred:
@@ -65,7 +66,9 @@ class Scorer:
             if score.alarm or state.incident.id or state.incident.streak:
                 cause = causes.get(member) or policy.detector.checks[findings.cause[member]]
                 if events.arrivals[member] == FRESH:  # no other opens, extends or closes one
-                    alarms = follow(state, policy, score, cause, findings.rebaselined[member])
+                    alarms = follow(
+                        state, policy, score, cause, findings.rebaselined[member], names
+                    )
                     self._alarms += [(row, alarm) for alarm in alarms]
                 if score.alarm:
                     self._outcome.causes[score.detector, cause.name] += 1

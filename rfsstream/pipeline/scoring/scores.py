@@ -21,7 +21,7 @@ from rfsstream.detectors.contract import (
     Findings,
 )
 from rfsstream.pipeline.batch import DUPLICATE, LATE, EventBatch
-from rfsstream.pipeline.messages import SCHEMA, Check, Score
+from rfsstream.pipeline.messages import SCHEMA, Check, Region, Score
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.stats.arrays import Floats
 
@@ -32,7 +32,6 @@ def make_scores(
     events: EventBatch[Any], windows: Batch, findings: Findings, policy: Policy, rules: Rules
 ) -> list[Score]:
     """One score for each row of `events`, which the detector saw as `windows`."""
-    names = policy.model_features or rules.features
     scored = findings.status == SCORED
     p_values = np.where(scored, findings.p_value, np.nan)
     if windows.kind == "points":
@@ -54,7 +53,7 @@ def make_scores(
             _optional(np.where(scored, findings.statistic, np.nan)),
             _optional(p_values),
             (p_values < policy.alpha).tolist(),
-            _check_maps(policy, findings, names if len(names) == windows.dimension else ()),
+            _check_maps(policy, findings, rules.feature_names(policy, windows.dimension)),
         )
     )
     if any(events.arrivals) or any(events.labels):
@@ -92,7 +91,15 @@ def _check_maps(policy: Policy, findings: Findings, names: Sequence[str]) -> lis
         checks = _checks(spec, findings.checks[rows, column], names)
         for row, check in zip(rows.tolist(), checks, strict=True):
             maps[row][name] = check
+        if spec.locates:
+            for row, (center, radius) in findings.regions.items():
+                if name in maps[row]:
+                    maps[row][name].region = Region(_floats(center), _floats(radius))
     return maps
+
+
+def _floats(values: Sequence[float]) -> list[float]:
+    return list(map(float, values))  # NumPy's own cannot be encoded
 
 
 def _checks(spec: CheckSpec, table: Floats, names: Sequence[str]) -> list[Check]:

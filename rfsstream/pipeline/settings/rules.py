@@ -87,6 +87,11 @@ class Rules:
             if fitted != self.features and sorted(fitted) == sorted(self.features):
                 raise SettingsError(f"features: give them in the model's order: {','.join(fitted)}")
 
+    def feature_names(self, policy: Policy, dimension: int) -> Sequence[str]:
+        """Empty unless there is a name for each."""
+        names = policy.model_features or self.features
+        return names if len(names) == dimension else ()
+
     def policy_for(self, key: str) -> Policy:
         for matches, policy in self._by_glob:
             if matches(key):
