@@ -16,7 +16,7 @@ import aiohttp
 from yarl import URL
 
 from rfsstream.errors import SettingsError
-from rfsstream.pipeline.messages import Alarm, encode
+from rfsstream.pipeline.messages import Alarm, Region, encode
 
 TICK_SECONDS = 1.0
 RESEND_SECONDS = 30.0
@@ -78,6 +78,7 @@ class _Incident:
     ended: datetime | None = None
     ending: Alarm | None = None
     announced: datetime | None = None
+    region: Region | None = None  # the latest: not every alarm of an incident has one
 
 
 class _Incidents:
@@ -93,9 +94,10 @@ class _Incidents:
             incident = self.known.get(identity)
             if alarm.type != "resolved":
                 if incident is None or incident.ended:
-                    self.known[identity] = _Incident(datetime.now(UTC), alarm)
-                else:
-                    incident.latest = alarm
+                    incident = self.known[identity] = _Incident(datetime.now(UTC), alarm)
+                incident.latest = alarm
+                for check in alarm.checks.values():
+                    incident.region = check.region or incident.region
             elif not self._caught_up.is_set():
                 self.known.pop(identity, None)
             elif incident is not None:
@@ -132,9 +134,9 @@ class _Sender:
             if each.ended
         }
         over = {key: incidents.known[key] for key, end in ends.items() if is_last or end <= now}
-        resolved = [self._alert(e.ending or e.latest, e.started, ends[k]) for k, e in over.items()]
+        resolved = [self._alert(e, e.ending or e.latest, ends[k]) for k, e in over.items()]
         try:
-            await self._post([self._alert(e.latest, e.started, now + LIFETIME) for e in firing])
+            await self._post([self._alert(e, e.latest, now + LIFETIME) for e in firing])
             await self._post(resolved)
         except (aiohttp.ClientError, TimeoutError) as error:
             self._report_failure(error)
@@ -147,10 +149,11 @@ class _Sender:
         if resend:
             self._resend_at = time.monotonic() + RESEND_SECONDS
 
-    def _alert(self, alarm: Alarm, start: datetime, end: datetime) -> dict[str, Any]:
+    def _alert(self, incident: _Incident, alarm: Alarm, end: datetime) -> dict[str, Any]:
         # Labels identify an alert, so whatever can change within an incident is an annotation.
         fields = "summary", "detector", "cause", "direction", "feature", "p_value", "time", "reason"
         values = {field: getattr(alarm, field) for field in fields}
+        values["region"] = incident.region and encode(incident.region).decode()
         return {
             "labels": {
                 "alertname": "RfsstreamIncident",
@@ -159,7 +162,7 @@ class _Sender:
                 "incident": alarm.incident,
             },
             "annotations": {name: str(text) for name, text in values.items() if text is not None},
-            "startsAt": start,
+            "startsAt": incident.started,
             "endsAt": end,
         }
 

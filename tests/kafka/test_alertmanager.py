@@ -11,11 +11,13 @@ import msgspec
 import pytest
 import yaml
 
+from rfsstream import Monitor
 from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka import alertmanager as forwarder
 from rfsstream.local.processes import LOOPBACK, free_port
 from rfsstream.pipeline.messages import Alarm
 from tests.support.http import get_json
+from tests.support.locating import register
 from tests.support.servers import ALERTMANAGER_CONFIG, alertmanager
 from tests.support.waiting import wait_until
 
@@ -155,6 +157,23 @@ def test_brief_incidents_notify_through_the_shipped_routes(address, tmp_path, mo
                 publish(alarm("opened", incident), alarm("resolved", incident))
                 wait_until(lambda incident=incident: notified(incident))
             wait_until(lambda: notified("a") == notified("b") == ["firing", "resolved"])
+
+
+def test_an_alert_keeps_its_incidents_region(monkeypatch):
+    register(monkeypatch)
+    alarms = []
+    monitor = Monitor("locating", features=["x", "y"], on_alarm=alarms.append)
+    monitor.observe_many([("a", [[3, 4]] * size) for size in (6, 7, 1)] + [("b", [[3, 4]] * 7)])
+    with recorder() as (url, received), forwarding(url) as publish:
+        publish(alarms[0])
+        wait_until(lambda: received)
+        publish(*alarms[1:])
+        wait_until(lambda: len(received) == 3)
+    opened, resolved = (a["annotations"] for a in received if a["labels"]["key"] == "a")
+    assert opened["cause"] == "count"
+    assert opened["summary"].endswith("; 521 points near x 3.00, y 4.00, expected 3")
+    assert opened["region"] == resolved["region"] == '{"center":[3.0,4.0],"radius":[0.2,0.2]}'
+    assert sum("region" in alert["annotations"] for alert in received) == 2
 
 
 def test_alerts_outlast_their_lifetime_only_while_they_are_sent(address, tmp_path, monkeypatch):
