@@ -1,7 +1,7 @@
 """Gathers scores as they are made, and writes the page."""
 
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime, tzinfo
 from hashlib import sha256
 from html import escape
@@ -15,7 +15,10 @@ import msgspec
 from rfsstream.errors import RfsstreamError
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Score
+from rfsstream.pipeline.settings.periods import periods_of
+from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.timegrid import wall_clock
+from rfsstream.report.maps import Atlas, map_axes
 from rfsstream.report.summary import Allowance, KeySummary, Mark
 
 # The more keys, the less of each. Keys beyond the last allowance count in the totals only.
@@ -25,6 +28,8 @@ ALLOWANCES = (
     Allowance(keys=1200, marks=128, incidents=10, pictures=2, values=80),
     Allowance(keys=5000, marks=32, incidents=3, pictures=1, values=30),
 )
+# In order: each uses those before it, and the last starts the page.
+SCRIPTS = ("charts.js", "state.js", "timelines.js", "map.js", "pattern.js", "page.js")
 
 
 class ReportTotals(msgspec.Struct):
@@ -36,15 +41,29 @@ class ReportTotals(msgspec.Struct):
 
 
 class Report:
-    """One self-contained page of charts."""
+    """One self-contained page of charts. `periods` is the setting of that name."""
 
     def __init__(
-        self, title: str, zone: tzinfo, alpha_of: Callable[[str], float], features: Sequence[str]
+        self,
+        title: str,
+        zone: tzinfo,
+        alpha_of: Callable[[str], float],
+        features: Sequence[str],
+        periods: Mapping[str, float] | None = None,
     ) -> None:
         self._title, self._zone, self._alpha_of, self._features = title, zone, alpha_of, features
+        self._periods = periods_of(periods or {}, features)
+        self._map_axes = map_axes(features, periods or {})
         self._summaries: dict[str, KeySummary] = {}
         self._allowance = ALLOWANCES[0]
         self._totals = ReportTotals()
+
+    @classmethod
+    def of(cls, title: str, rules: Rules) -> "Report":
+        def alpha_of(key: str) -> float:
+            return rules.policy_for(key).alpha
+
+        return cls(title, rules.zone, alpha_of, rules.features, rules.settings.periods)
 
     def add(self, events: list[Event], scores: list[Score], alarms: list[Alarm]) -> None:
         """Take in one batch. `scores[i]` is the score of `events[i]`."""
@@ -58,7 +77,7 @@ class Report:
                 totals.uncharted += 1
                 continue
             time = self._place(score, summary)
-            summary.add_score(event, score, time, self._allowance)
+            summary.add_score(event, score, time, self._periods, self._allowance)
             if score.alarm:
                 alarming[score.key, score.id] = event, time
         for alarm in alarms:
@@ -70,16 +89,18 @@ class Report:
 
     def write(self, path: str | Path) -> None:
         assets = files("rfsstream.report") / "assets"
-        page, style, charts, views = (
-            (assets / name).read_text("utf-8")
-            for name in ("page.html", "style.css", "charts.js", "views.js")
+        page, style, *scripts = (
+            (assets / name).read_text("utf-8") for name in ("page.html", "style.css", *SCRIPTS)
         )
-        script = charts + views
+        script = "\n".join(scripts)
+        keys = [_for_page(summary, self._periods) for summary in self._summaries.values()]
         data = {
             "zone": str(self._zone),
             "features": list(self._features),
             "totals": self._totals,
-            "keys": [_for_page(summary) for summary in self._summaries.values()],
+            "periods": self._periods,
+            "keys": keys,
+            "map": self._add_maps(keys),
         }
         html = Template(page).substitute(
             title=escape(self._title),
@@ -93,6 +114,22 @@ class Report:
             Path(path).write_bytes(html.encode(errors="replace"))
         except OSError as error:
             raise RfsstreamError(f"cannot write the report to {path}: {error.strerror}") from error
+
+    def _add_maps(self, keys: list[dict[str, Any]]) -> dict[str, Any] | None:
+        """Give each key and each incident its views, and return the land that they show."""
+        if self._map_axes is None:
+            return None
+        atlas = Atlas(self._map_axes, len(self._features))
+        for summary, key in zip(self._summaries.values(), keys, strict=True):
+            if summary.kind != "points":
+                continue
+            normal = atlas.positions(summary.normal)
+            if not summary.incidents:
+                key["view"] = atlas.view(normal)
+            for incident, shown in zip(summary.incidents.values(), key["incidents"], strict=True):
+                shown["view"] = atlas.view(normal, incident)
+                shown["close_view"] = shown["view"] and atlas.close_view(incident)
+        return atlas.for_page()
 
     def _summary(self, score: Score) -> KeySummary | None:
         if summary := self._summaries.get(score.key):
@@ -120,10 +157,13 @@ class Report:
         return score.time
 
 
-def _for_page(summary: KeySummary) -> dict[str, Any]:
+def _for_page(summary: KeySummary, periods: Sequence[float]) -> dict[str, Any]:
     marks = [_shortened(mark) for mark in sorted(summary.marks, key=lambda mark: mark.time)]
-    incidents = list(summary.incidents.values())
-    return msgspec.structs.asdict(summary) | {"marks": marks, "incidents": incidents}
+    return msgspec.structs.asdict(summary) | {
+        "marks": marks,
+        "incidents": list(map(msgspec.structs.asdict, summary.incidents.values())),
+        "features": summary.features.for_page(periods if summary.kind == "points" else ()),
+    }
 
 
 def _shortened(mark: Mark) -> list[float | None]:

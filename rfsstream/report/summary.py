@@ -1,13 +1,15 @@
 """What the report remembers of one key: a summary whose size does not grow with the stream."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
 
 from rfsstream.pipeline.events import Event
-from rfsstream.pipeline.messages import Alarm, Score
+from rfsstream.pipeline.messages import Alarm, Region, Score
+from rfsstream.report.features import FeatureHistory
 from rfsstream.stats.arrays import Floats
 
 HISTOGRAM_BINS = 20
@@ -50,11 +52,26 @@ class Picture(Struct, gc=False):
 
     @classmethod
     def of(cls, event: Event, size: int) -> "Picture":
-        return cls(_thin(event.array, size, event.kind), len(event.array))
+        array = event.array
+        if event.missing:
+            array = array.copy()
+            array[:, list(event.missing)] = np.nan
+        return cls(_thin(array, size, event.kind), len(array))
+
+
+class Finding(Struct, gc=False):
+    """Where a window was unusual."""
+
+    time: float
+    rank: float
+    region: Region
+    observed: float | None
+    expected: float | None
 
 
 class Incident(Struct, gc=False):
-    """Its `time`, `p_value`, `cause`, `summary` and `picture` are those of its worst window."""
+    """Its `time`, `p_value`, `cause`, `summary` and `picture` are those of its worst window,
+    and its `finding` is that of the worst window that has one."""
 
     start: float
     end: float
@@ -66,6 +83,7 @@ class Incident(Struct, gc=False):
     summary: str = ""
     outcome: str = "open"
     picture: Picture | None = None
+    finding: Finding | None = None
 
     @property
     def rank(self) -> float:
@@ -94,8 +112,16 @@ class KeySummary(Struct, gc=False):
     normal: list[Picture] = field(default_factory=list)
     normal_stride: int = 1
     normal_count: int = 0
+    features: FeatureHistory = field(default_factory=FeatureHistory)
 
-    def add_score(self, event: Event, score: Score, time: float, allowance: Allowance) -> None:
+    def add_score(
+        self,
+        event: Event,
+        score: Score,
+        time: float,
+        periods: Sequence[float],
+        allowance: Allowance,
+    ) -> None:
         mark = Mark(time, score.p_value, score.n, None, None, None)
         # With several series of counts, the check may be about one of them and not their sum.
         if (count := score.checks.get("count")) and count.observed in (None, score.n):
@@ -104,6 +130,7 @@ class KeySummary(Struct, gc=False):
             self.marks.append(mark)
         elif mark.rank < self.marks[-1].rank:
             self.marks[-1] = mark
+        self.features.add(event, time, mark.rank, periods)
         self.windows += 1
         self.first, self.last = min(self.first, time), max(self.last, time)
         self.kind, self.message = event.kind, score.message
@@ -111,7 +138,7 @@ class KeySummary(Struct, gc=False):
             self.scored += 1
             self.alarms += score.alarm
             self.histogram[min(int(score.p_value * HISTOGRAM_BINS), HISTOGRAM_BINS - 1)] += 1
-        if not score.alarm and event.values:
+        if not score.alarm and event.values and not event.missing:
             if self.normal_count % self.normal_stride == 0:
                 self.normal.append(Picture.of(event, allowance.values))
             self.normal_count += 1
@@ -135,6 +162,10 @@ class KeySummary(Struct, gc=False):
             incident.time, incident.p_value, incident.summary = time, alarm.p_value, alarm.summary
             incident.cause, incident.feature = alarm.cause, alarm.feature
             incident.picture = Picture.of(event, allowance.values) if event else None
+        rank = alarm.p_value or 0.0
+        for check in alarm.checks.values():
+            if check.region and (incident.finding is None or rank < incident.finding.rank):
+                incident.finding = Finding(time, rank, check.region, check.observed, check.expected)
 
     def shrink(self, allowance: Allowance) -> None:
         """Make room for more keys."""
@@ -149,6 +180,7 @@ class KeySummary(Struct, gc=False):
             pairs = (self.marks[i : i + 2] for i in range(0, len(self.marks), 2))
             self.marks = [min(pair, key=lambda mark: mark.rank) for pair in pairs]
             self.stride *= 2
+        self.features.thin(allowance.marks)
         while len(self.normal) > allowance.normal_pictures:
             self.normal = self.normal[::2]
             self.normal_stride *= 2

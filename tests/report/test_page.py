@@ -1,85 +1,13 @@
 """The report in headless Chromium, and the bounds on what it keeps."""
 
-import json
-import re
-from datetime import UTC, datetime
-from zoneinfo import ZoneInfo
-
-import msgspec
-import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from rfsstream.errors import RfsstreamError
-from rfsstream.pipeline.events import Event
-from rfsstream.pipeline.messages import Alarm, Check, Score
-from rfsstream.report import Report, page
+from rfsstream.report import page
 from rfsstream.report.summary import Allowance
-from tests.support.tools import require_tool
-
-MIDNIGHT_IN_TOKYO = datetime(2026, 1, 1, tzinfo=ZoneInfo("Asia/Tokyo")).timestamp()
-QUIET_FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-
-
-def new_report(title="January", features=("width", "height")):
-    return Report(title, ZoneInfo("Asia/Tokyo"), lambda key: 0.01, features)
-
-
-def add_days(report, key, days, alarms=(), kind="points", shape=(10, 2), dated=True):
-    """Two days of warm-up, then p-values spread evenly, except on the days in `alarms`."""
-    values = np.random.default_rng(1).uniform(size=shape)
-    events, scores, messages = [], [], []
-    for day in range(days):
-        time = MIDNIGHT_IN_TOKYO + day * 86400 if dated else None
-        p_value = None if day < 2 else 1e-4 / day if day in alarms else (day % 20 + 0.5) / 20
-        alarm = day in alarms
-        checks = {} if day < 2 else {"count": Check(0.5, 10, 10.0, 5, 17)}
-        status = "warming_up" if day < 2 else "scored"
-        stamp = time and datetime.fromtimestamp(time, UTC)
-        score = Score(1, str(day), key, stamp, "test", status, 10, 1.0, p_value, alarm, checks)
-        events.append(Event.of(key, str(day), time, kind, values + 5 * alarm))
-        scores.append(score)
-        if alarm or day - 1 in alarms:
-            step = "ongoing" if alarm and day - 1 in alarms else "opened" if alarm else "resolved"
-            incident = f"{key}{day}" if step == "opened" else messages[-1].incident
-            fields = {"type": step, "incident": incident, "cause": "location"}
-            fields |= {"summary": f"{key} moved", "reason": None if alarm else "recovered"}
-            messages.append(Alarm(**msgspec.structs.asdict(score), **fields))
-    report.add(events, scores, messages)
-
-
-def written_data(report, folder):
-    report.write(folder / "report.html")
-    html = (folder / "report.html").read_text("utf-8")
-    return json.loads(re.search(r'application/json">(.*?)</script>', html)[1])
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = require_tool("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=QUIET_FLAGS)
-
-
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a report offline. Any error, or request for anything else, fails the test."""
-    tab = browser.new_page(offline=True, timezone_id="America/Los_Angeles")
-    faults, requests = [], []
-    tab.on("pageerror", lambda error: faults.append(error))
-    tab.on("console", lambda message: faults.append(message.text))
-    tab.on("request", lambda request: requests.append(request.url))
-    path = tmp_path / "report.html"
-
-    def open_report(report):
-        report.write(path)
-        tab.goto(path.as_uri())
-        return tab
-
-    yield open_report
-    assert "NaN" not in tab.inner_html("main")
-    tab.close()
-    assert (faults, requests) == ([], [path.as_uri()])
+from tests.support.reports import add_days, new_report, written_data
+from tests.support.waiting import wait_until
 
 
 def test_a_key_has_all_its_charts(show):
@@ -133,6 +61,7 @@ def test_users_text_stays_text(show):
     expect(tab.locator("#key")).to_have_text("<b>x</b>")
     expect(tab.locator("#incidents .summary")).to_have_text("<b>x</b> moved")
     expect(tab.locator("#pattern")).to_contain_text("<b>f</b>")
+    expect(tab.locator("#features h4")).to_have_text(["<b>f</b>", "g"])
     expect(tab.locator("b")).to_have_count(0)
 
 
@@ -168,6 +97,23 @@ def test_every_kind_of_window_is_drawn(show):
     expect(tab.locator("#pattern")).to_contain_text("feature 5")
 
 
+@pytest.mark.parametrize("width", [1280, 360])
+def test_charts_fit_their_cards_beside_a_list_of_keys(show, width):
+    report = new_report()
+    for number in range(20):
+        add_days(report, f"gate-{number}", 8, alarms={5})
+    tab = show(report, width)
+    # Drawn at the card's width, and not only scaled down to it.
+    fits = """() => [...document.querySelectorAll(".chart")].every(
+        (chart) => chart.firstChild.getAttribute("width") == chart.clientWidth
+    )"""
+    assert tab.evaluate(fits)
+    assert tab.locator(".chart").count() == 6
+    assert tab.evaluate("() => document.documentElement.scrollWidth") == width
+    tab.set_viewport_size({"width": 1000, "height": 720})
+    wait_until(lambda: tab.evaluate(fits))
+
+
 def test_an_empty_report_says_so(show):
     expect(show(new_report()).locator("#span")).to_contain_text("no windows")
 
@@ -192,6 +138,8 @@ def test_a_long_stream_is_thinned_but_its_alarms_and_totals_stay(tmp_path, monke
     for key in data["keys"]:
         assert len(key["marks"]) <= 50
         assert sum(p_value < 0.01 for _, p_value, *_ in key["marks"]) == len(alarms)
+        assert len(key["features"]["times"]) <= 50
+        assert sum(mean > 5 for mean in key["features"]["series"][0]["values"][0]) == len(alarms)
         assert key["histogram"] == [100] * 20
         assert key["incident_count"] == 19
         assert len(key["incidents"]) <= 4

@@ -75,12 +75,13 @@ function timeTicks(range, count) {
 
 class Chart {
   // An axis is { range, ticks(count), title, warp }; the last two are optional.
-  constructor(container, description, height, xAxis, yAxis) {
-    const width = Math.max(container.clientWidth, 240);
-    this.left = MARGIN.left + (yAxis.title ? 12 : 0);
+  constructor(container, description, height, xAxis, yAxis, width = Math.max(container.clientWidth, 240)) {
+    const [marginX, marginY] = Chart.margins(xAxis.title, yAxis.title);
+    this.left = marginX - MARGIN.right;
     this.right = width - MARGIN.right;
     this.top = MARGIN.top;
-    this.bottom = height - MARGIN.bottom - (xAxis.title ? 16 : 0);
+    this.bottom = height - marginY + MARGIN.top;
+    [this.xRange, this.yRange] = [xAxis.range, yAxis.range];
     this.x = Chart.scale(xAxis, this.left, this.right);
     this.y = Chart.scale(yAxis, this.bottom, this.top);
     const viewBox = `0 0 ${width} ${height}`;
@@ -102,6 +103,11 @@ class Chart {
     }
   }
 
+  // The width and the height that lie outside the plot.
+  static margins(hasXTitle, hasYTitle) {
+    return [MARGIN.left + MARGIN.right + (hasYTitle ? 12 : 0), MARGIN.top + MARGIN.bottom + (hasXTitle ? 16 : 0)];
+  }
+
   static scale({ range, warp = (value) => value }, from, to) {
     const [low, high] = range.map(warp);
     return (value) => from + ((warp(value) - low) / (high - low)) * (to - from);
@@ -109,6 +115,16 @@ class Chart {
 
   add(tag, attributes, ...children) {
     return this.root.appendChild(svg(tag, attributes, ...children));
+  }
+
+  // A group that is cut off at the plot's edges.
+  layer(parent = this.root) {
+    const box = { x: this.left, y: this.top, width: this.right - this.left, height: this.bottom - this.top };
+    return parent.appendChild(svg("svg", { ...box, viewBox: Object.values(box).join(" ") }));
+  }
+
+  holds(x, y) {
+    return x >= this.xRange[0] && x <= this.xRange[1] && y >= this.yRange[0] && y <= this.yRange[1];
   }
 
   text(x, y, content, anchor = "middle", style = "") {

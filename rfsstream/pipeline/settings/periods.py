@@ -1,0 +1,31 @@
+"""The setting `periods`: which features wrap around."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from rfsstream.errors import SettingsError, suggest
+
+_LONGITUDE = ("longitude", "lon", "lng")
+
+
+def check_periods(given: Mapping[str, float], features: Sequence[str] | None) -> None:
+    """`features` is None where their names are not yet known."""
+    for name, period in given.items():
+        if not 0 <= period < math.inf:
+            raise SettingsError(
+                f"periods: {name} must be a positive number, or 0 if it does not wrap; not {period}"
+            )
+        if features is None or name.lower() in map(str.lower, features):
+            continue
+        if not features:
+            raise SettingsError(f"periods: give `features` too, to say which one is {name!r}")
+        raise SettingsError(f"periods: there is no feature {name!r}; {suggest(name, features)}")
+
+
+def periods_of(given: Mapping[str, float], features: Sequence[str]) -> tuple[float, ...]:
+    """As `Batch.periods` has them: empty if no feature wraps."""
+    any_case = dict.fromkeys(_LONGITUDE, 360.0)
+    # Letter case matters only where it tells two features apart.
+    any_case |= {name.lower(): period for name, period in given.items() if name not in features}
+    periods = tuple(float(given.get(name, any_case.get(name.lower(), 0))) for name in features)
+    return periods if any(periods) else ()
