@@ -113,8 +113,8 @@ def parse_config(values: Mapping[str, Any]) -> Config:
         raise SettingsError(f"{found[2]}: {found[1]}" if found else str(error)) from error
 
 
-def make_rules(config: Config) -> Rules:
-    return Rules(config, cache(_read_model))
+def make_rules(config: Config, for_files: bool = False) -> Rules:
+    return Rules(config, cache(_read_model), for_files)
 
 
 def read_setting_file(path: str | Path, setting: str) -> bytes:
@@ -156,9 +156,24 @@ def _normalise(layer: Mapping[str, Any]) -> dict[str, Any]:
         if not parts:
             raise SettingsError(f"{name}: it is empty; give it a value, or leave it out")
         given[name] = parts if name in _LISTS else text
+    if "periods" in given:
+        given["periods"] = _parse_periods(given["periods"])
     if "set" in given:
         given["settings"] = dict(map(_parse_assignment, given.pop("set")))
     return given
+
+
+def _parse_periods(given: str | list[str]) -> dict[str, float]:
+    periods = {}
+    for text in (given if isinstance(given, str) else ",".join(given)).split(","):
+        name, _, value = text.rpartition("=")
+        try:
+            periods[name.strip()] = float(value if name.strip() else "")
+        except ValueError:
+            raise SettingsError(
+                f"periods: it takes NAME=PERIOD, as in heading=360, not {text!r}"
+            ) from None
+    return periods
 
 
 def _parse_assignment(text: str) -> tuple[str, Any]:

@@ -58,6 +58,10 @@ class PointOptions:
     counts: Annotated[
         list[str] | None, flag("A[,B]", "Columns or fields of counts, summed by key and window.")
     ] = None
+    periods: Annotated[
+        list[str] | None,
+        flag("NAME=PERIOD", "A feature that wraps around, as in heading=360. Longitude does."),
+    ] = None
     key: Annotated[list[str] | None, flag("COL[,COL]", "The columns or fields of the key.")] = None
     points_field: Annotated[
         str | None, flag("FIELD", "The field with an array of points, in records with several.")

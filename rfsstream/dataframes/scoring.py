@@ -61,8 +61,7 @@ class ScoredTable:
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write the page of charts that `rfsstream score --report` does."""
-        rules = self._rules
-        report = Report(NAME, rules.zone, lambda key: rules.policy_for(key).alpha, rules.features)
+        report = Report.of(NAME, self._rules)
         for batch, outcome in self._steps:
             report.add(batch.events(), outcome.scores, outcome.alarms)
         report.write(fspath(path))
@@ -114,7 +113,8 @@ def score_table(
         raise SettingsError("give features (a point a row) or counts (to sum), and not both")
     if not config.counts and (not config.time or config.window is None):
         raise SettingsError("give time, the column with each row's time, and window, such as '1d'")
-    rules, layout, tally = make_rules(config), Layout.of(config, **spelling), Tally()
+    rules = make_rules(config, for_files=True)
+    layout, tally = Layout.of(config, **spelling), Tally()
     frame, builder = as_frame(table, layout), TableBuilder(layout, tally)
     builder.add_file(NAME, read_frame(frame, layout, tally))
     if not (rows := builder.rows()):

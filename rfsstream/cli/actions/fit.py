@@ -25,7 +25,7 @@ def fit_files(
     files: list[str], config: Config, table: TableOptions, output: Path, only_key: str | None
 ) -> None:
     check_output("--output", output, files)
-    rules = make_rules(_without_models_to_come(config, output))
+    rules = make_rules(_without_models_to_come(config, output), for_files=True)
     policy = rules.default if only_key is None else rules.policy_for(only_key)
     history = History(rules, policy, time.time())
     keys: set[str] = set()

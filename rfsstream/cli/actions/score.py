@@ -31,7 +31,7 @@ def score_files(
     report_path: Path | None,
     as_json: bool,
 ) -> None:
-    rules, layout = make_rules(config), layout_from(config, table)
+    rules, layout = make_rules(config, for_files=True), layout_from(config, table)
     for flag, path in (("--alarms", alarms_path), ("--report", report_path)):
         check_output(flag, path, files)
     pipeline, totals, report = Pipeline(rules), Totals(), None
@@ -57,9 +57,7 @@ def score_files(
                 alarms_file.write(outcome.alarms)
             if report_path:
                 title = ", ".join(Path(file).name for file in files)
-                report = report or Report(
-                    title, rules.zone, lambda key: rules.policy_for(key).alpha, rules.features
-                )
+                report = report or Report.of(title, rules)
                 report.add(batch.events(), outcome.scores, outcome.alarms)
     if alarm_table:
         alarm_table.print(shown)

@@ -43,9 +43,8 @@ def score_arrays(
         while unscored.any():
             rows = np.flatnonzero(unscored)
             chosen = values if unscored.all() else values[np.repeat(unscored, lengths)]
-            findings = run_detector(
-                sub_batch, _batch(sub_batch, chosen, lengths[rows], key_index[rows])
-            )
+            windows = _batch(rules, sub_batch, chosen, lengths[rows], key_index[rows])
+            findings = run_detector(sub_batch, windows)
             p_values[rows] = np.where(findings.status == SCORED, findings.p_value, np.nan)
             unscored[rows] = findings.status == DEFERRED
             train(sub_batch, set(key_index[unscored].tolist()))
@@ -68,9 +67,12 @@ def _as_arrays(points: ArrayLike, sizes: ArrayLike, patterns: int) -> tuple[Floa
     return values, lengths
 
 
-def _batch(sub_batch: SubBatch, values: Floats, lengths: Ints, key_index: Ints) -> Batch:
+def _batch(
+    rules: Rules, sub_batch: SubBatch, values: Floats, lengths: Ints, key_index: Ints
+) -> Batch:
     values = values.reshape(len(values), sub_batch.dimension)
     values.flags.writeable = False  # a view's flag: the caller's array is unchanged
     offsets = np.concatenate(([0], np.cumsum(lengths)))
     learn, times = np.ones(len(key_index), dtype=np.bool_), np.full(len(key_index), np.nan)
-    return Batch("points", values, offsets, key_index, learn, times, np.ones(len(key_index)))
+    periods = rules.periods(sub_batch.policy, "points", sub_batch.dimension)
+    return Batch("points", values, offsets, key_index, learn, times, np.ones(len(times)), periods)

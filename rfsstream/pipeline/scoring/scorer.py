@@ -106,4 +106,5 @@ class Scorer:
             learn=np.array(events.arrivals) == FRESH,
             local_time=local_time,
             exposure=exposure,
+            periods=self._rules.periods(sub_batch.policy, sub_batch.kind, sub_batch.dimension),
         )

@@ -11,10 +11,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from rfsstream.detectors.contract import Context, Detector
+from rfsstream.detectors.contract import Context, Detector, Kind
 from rfsstream.detectors.model_file import ModelFile
 from rfsstream.detectors.registry import build_detector, detector_class
 from rfsstream.errors import SettingsError
+from rfsstream.pipeline.settings.periods import check_periods, periods_of
 from rfsstream.pipeline.settings.schema import KeyRule, KeySettings, PipelineSettings
 from rfsstream.pipeline.settings.seasons import parse_seasons
 from rfsstream.pipeline.timegrid import TimeGrid, parse_duration, parse_zone, wall_clock
@@ -60,9 +61,17 @@ class Policy:
 
 
 class Rules:
-    """Gives each key its policy. A wrong setting raises a `SettingsError` that names it."""
+    """Gives each key its policy. A wrong setting raises a `SettingsError` that names it.
 
-    def __init__(self, settings: PipelineSettings, load_model: Callable[[str], ModelFile]) -> None:
+    With `for_files`, the features may yet be renamed after their columns, by `name_features`.
+    """
+
+    def __init__(
+        self,
+        settings: PipelineSettings,
+        load_model: Callable[[str], ModelFile],
+        for_files: bool = False,
+    ) -> None:
         self.settings = settings
         self.features: list[str] = []
         self.zone = parse_zone(settings.timezone)
@@ -77,15 +86,28 @@ class Rules:
             for rule in settings.keys
         ]
         self.policies = [self.default, *(policy for _, policy in self._by_glob)]
-        self.name_features(settings.counts or settings.features)
+        self.name_features(settings.counts or settings.features, final=not for_files)
         self.key_fields = settings.key_fields or ["key"]
 
-    def name_features(self, names: Sequence[str]) -> None:
+    def name_features(self, names: Sequence[str], final: bool = True) -> None:
         """Name the features in alarms. A model would misread its own columns in another order."""
         self.features = list(names) or self.features
         for fitted in (policy.model_features for policy in self.policies):
             if fitted != self.features and sorted(fitted) == sorted(self.features):
                 raise SettingsError(f"features: give them in the model's order: {','.join(fitted)}")
+        if self.settings.periods and self.settings.counts:
+            raise SettingsError("periods: counts do not wrap around; it is for features")
+        named = {name: None for p in self.policies for name in p.model_features or self.features}
+        check_periods(self.settings.periods, list(named) if final else None)
+        self._periods = {
+            policy: periods_of(self.settings.periods, policy.model_features or self.features)
+            for policy in self.policies
+        }
+
+    def periods(self, policy: Policy, kind: Kind, dimension: int) -> tuple[float, ...]:
+        """For `Batch.periods`."""
+        periods = self._periods[policy]
+        return periods if kind == "points" and len(periods) == dimension else ()
 
     def feature_names(self, policy: Policy, dimension: int) -> Sequence[str]:
         """Empty unless there is a name for each."""
@@ -161,8 +183,9 @@ def overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any
     rivals = {"alpha", "false_alarm_every"}
     merged = {k: v for k, v in lower.items() if k not in rivals or rivals.isdisjoint(upper)}
     merged.update(upper)
-    if isinstance(lower.get("settings"), dict) and isinstance(upper.get("settings"), dict):
-        merged["settings"] = lower["settings"] | upper["settings"]
+    for table in ("settings", "periods"):
+        if isinstance(lower.get(table), dict) and isinstance(upper.get(table), dict):
+            merged[table] = lower[table] | upper[table]
     return merged
 
 

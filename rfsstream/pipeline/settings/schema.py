@@ -53,6 +53,10 @@ class PipelineSettings(KeySettings, kw_only=True):
     counts: Annotated[
         list[str], Meta(description="Instead of features: fields to sum over each window")
     ] = []
+    periods: Annotated[
+        dict[str, float],
+        Meta(description="Features that wrap around, by name. A longitude has 360; 0 is none"),
+    ] = {}
     key: Annotated[
         str | list[str] | None, Meta(description="The field with the key, or several")
     ] = None
