@@ -90,7 +90,7 @@ def _to_polars(column: nw.Series[Any]) -> pl.Series:
         return pl.Series(native.to_numpy().astype(f"{native.dtype.kind}8[us]"))
     try:
         return column.to_polars()
-    except (ImportError, TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError):
+    except Exception:  # of three libraries, and of many kinds
         cells = zip(native.tolist(), native.isna().tolist(), strict=True)
         return pl.Series([None if absent else str(cell) for cell, absent in cells], dtype=pl.String)
 
