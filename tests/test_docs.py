@@ -15,7 +15,7 @@ import pytest
 from rfsstream.config import Config, make_rules, parse_config
 from rfsstream.local.processes import free_port
 from rfsstream.pipeline.limits import REASONS
-from rfsstream.pipeline.messages import DeadLetter, EventMessage, Feedback, Score
+from rfsstream.pipeline.messages import Check, DeadLetter, EventMessage, Feedback, Score
 from tests.support.paths import MANUAL, ROOT
 from tests.support.tools import require_tool
 
@@ -73,6 +73,7 @@ def test_the_example_config():
     [
         ("event", EventMessage),
         ("score", Score),
+        ("check", Check),
         ("feedback", Feedback),
         ("dead-letter", DeadLetter),
     ],

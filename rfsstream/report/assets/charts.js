@@ -94,7 +94,7 @@ class Chart {
     }
     for (const [at, label] of xAxis.ticks((this.right - this.left) / 70)) {
       const x = this.x(at);
-      this.add("line", { x1: x, x2: x, y1: this.bottom, y2: this.bottom + 4, class: "grid" });
+      this.add("line", { x1: x, x2: x, y1: this.bottom, y2: this.bottom + 4, class: "grid tick" });
       this.text(x, this.bottom + 17, label);
     }
     if (xAxis.title) this.text((this.left + this.right) / 2, height - 4, xAxis.title);

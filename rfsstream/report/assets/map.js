@@ -45,6 +45,7 @@ function mapChart({ box: [west, south, east, north], tile }) {
     degreeAxis([bottom, bottom + up], featureName(lat), "SN"),
     across * shrink * pixelsPerDegree + marginX,
   );
+  for (const tick of chart.root.querySelectorAll(".tick")) tick.setAttribute("y1", chart.top); // meridians
   if (tile !== null) drawLand(chart, report.map.tiles[tile]);
   return [chart, (row) => [nearestTurn(row[lon], x, 360), row[lat]]];
 }

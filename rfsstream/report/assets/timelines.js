@@ -88,9 +88,13 @@ function drawFeature(container, feature, timeAxis) {
     .filter(({ time, mean }) => mean !== null && time >= timeAxis.range[0] && time <= timeAxis.range[1]);
   // A feature that wraps around is drawn in one piece, and labelled as the data have it.
   const signed = period && normal.some(({ rows }) => rows.some((row) => row[feature] < 0));
-  const written = (value, digits) => formatNumber(nearestTurn(value, signed ? 0 : period / 2, period), digits);
+  const turned = (value) => nearestTurn(value, signed ? 0 : period / 2, period);
+  const written = (value, digits) => formatNumber(turned(value), digits);
   const range = padded(extent(samples.flatMap(({ mean, low, high }) => [mean, low, high])), 0.06);
-  const ticks = (count) => numberTicks(range, count * 1.5).map(([at, label]) => [at, period ? written(at) : label]);
+  const middle = (range[0] + range[1]) / 2;
+  const shift = turned(middle) - middle;
+  const ticks = (count) => numberTicks(range.map((end) => end + shift), count * 1.5)
+    .map(([at, label]) => [at - shift, period ? written(at) : label]);
   const chart = new Chart(container, `${featureName(feature)} over time`, 124, timeAxis, { range, ticks });
   const edge = (side) => samples.map((sample) => [sample.time, sample[side]]);
   if (kind === "points") chart.path([...edge("high"), ...edge("low").reverse()], "band");
@@ -114,7 +118,7 @@ function drawSeries(chart, marks, valueOf, describe = describeWindow) {
 
 function describeWindow({ time, p, n, low, high, alarm }) {
   const band = low === null || high === null ? "" : `, expected ${formatNumber(low, 4)} to ${formatNumber(high, 4)}`;
-  const verdict = p === null ? "warming up" : formatP(p) + (alarm ? ", alarm" : "");
+  const verdict = p === null ? "not scored" : formatP(p) + (alarm ? ", alarm" : "");
   return `${formatTime(time)}\n${verdict}\ncount ${formatNumber(n)}${band}`;
 }
 
