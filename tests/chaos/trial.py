@@ -1,5 +1,6 @@
 """One trial: steady traffic, a list of faults, a rebuild from the changelog, and a comparison."""
 
+import json
 import math
 import random
 import shutil
@@ -100,7 +101,7 @@ class Trial:
                 self._rebuild(cluster)
                 self._send(feeder, _PROBE_EVENTS)
             events = scored_from_file(feeder.path, scoring[:-2])
-            windows = scored_from_file(singles.path, scoring)
+            windows = scored_from_file(_until(singles.path, end + 2 * WINDOW_SECONDS), scoring)
             assert len(events["scores"]) + len(feeder.invalid) == feeder.sent
             _wait_for_windows(subscriber, windows["scores"], cutoff)
             for output in OUTPUTS:
@@ -176,6 +177,15 @@ def _upgrade(cluster, subscriber, say):
         _wait_for_output(subscriber)
         say(f"  worker {number} is replaced; the old one ended with status {status}")
     cluster.start(cluster.workers)
+
+
+def _until(path, end):
+    """The points before `end`: to score the gap up to each stray would take long."""
+    lines = path.read_bytes().splitlines(keepends=True)
+    (kept := path.with_suffix(".kept.jsonl")).write_bytes(
+        b"".join(line for line in lines if json.loads(line)["time"] < end)
+    )
+    return kept
 
 
 def _wait_for_windows(subscriber, scores, cutoff):
