@@ -17,7 +17,6 @@ _RUN = 16  # this many different times in a row confirm a jump at once
 _SHORT_RUN = 3  # a jump into the future needs this many, however long it stands
 _PATIENCE_SECONDS = (10.0, 300.0)  # the least and the most that a jump waits to be contradicted
 _SETTLE_SECONDS = 1.0  # a producer's batches for different partitions do not land together
-_TAIL = 4
 
 
 def looks_mended(time: float, latest: float, since: float | None, now: float) -> bool:
@@ -51,7 +50,7 @@ class Clock:
         tail = groups[-1].tails.setdefault(source, [])
         if time not in tail:
             tail.append(time)
-            del tail[:-_TAIL]
+            del tail[:-_RUN]
 
     def should_go_back(self, block: WindowingBlock, time: float, now: float, source: int) -> bool:
         """Whether a point from before the key's open windows shows its clock to be wrong."""
