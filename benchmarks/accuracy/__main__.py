@@ -1,12 +1,13 @@
 """Print the accuracy tables, as Markdown: python -m benchmarks.accuracy [--data DIR]."""
 
 import argparse
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.accuracy import real
+from benchmarks.accuracy import forest, lasting, nab, outbreaks, plants, real
 from benchmarks.accuracy.measures import alarm_rate, f1, incident_starts, median_delay
 from benchmarks.accuracy.methods import NAMES, alarms, predictive_check
 from benchmarks.accuracy.simulated import HISTORY, IN_CONTROL, PAPER_SCENARIOS, changed
@@ -103,28 +104,112 @@ def _state_sizes(rng: np.random.Generator) -> Iterator[Row]:
         yield (name, f"{len(states[0]):,}")
 
 
+class Run(NamedTuple):
+    data: Path
+    peers: bool
+    windows: int  # for each process, at the small alpha
+
+
+_REAL = ("stream", "windows", NAMES[0], "shuffled", NAMES[1], "shuffled")
+# By name: the title, the header, whether it needs real data, and the rows.
+_TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], Iterable[Row]]]] = {
+    "rates": (
+        "False alarms on simulated streams",
+        ("process", "windows", "alpha 1%", "alpha 0.1%", "first 30, alpha 1%", NAMES[1]),
+        False,
+        lambda _, rng: _in_control(rng),
+    ),
+    "small-alpha": (
+        "False incidents at alpha 1e-4",
+        ("process", "times alpha"),
+        False,
+        lambda run, rng: lasting.small_alpha(rng, run.windows),
+    ),
+    "lasting": (
+        "Lasting changes caught within 10 windows, at alpha 2.3e-5",
+        ("process", "after", "change", NAMES[0], forest.NAME),
+        False,
+        lambda run, rng: lasting.lasting_changes(rng, run.peers),
+    ),
+    "f1": (
+        "F1 in the paper's scenarios",
+        ("change", *NAMES),
+        False,
+        lambda _, rng: _paper_scenarios(rng),
+    ),
+    "changes": (
+        "Other changes, at rate 30",
+        ("change", *NAMES),
+        False,
+        lambda _, rng: _changes(rng),
+    ),
+    "state": (
+        "State for a key in two dimensions",
+        ("detector", "bytes"),
+        False,
+        lambda _, rng: _state_sizes(rng),
+    ),
+    "real": (
+        "Alarm rates on real streams",
+        _REAL,
+        True,
+        lambda run, rng: _rates(real.accuracy_set(run.data), rng),
+    ),
+    "episodes": (
+        "Episodes found on their day",
+        ("stream", "episodes", *NAMES),
+        True,
+        lambda run, _: _episodes(real.accuracy_set(run.data)),
+    ),
+    "plants": (
+        "Counts changed for three windows, in real streams",
+        ("stream", "alarm rate", "× 1.5", forest.NAME, "× 0.5", forest.NAME),
+        True,
+        lambda run, rng: plants.planted_counts(run.data, rng, run.peers),
+    ),
+    "outbreaks": (
+        "Disease outbreaks",
+        ("method", "found", "median delay, weeks", "false incidents", "weeks that alarm outside"),
+        True,
+        lambda run, _: outbreaks.outbreaks(run.data, run.peers),
+    ),
+    "nab": (
+        "NAB",
+        ("alpha", "score", "found, of 42", "false", "false, with a daily season", forest.NAME),
+        True,
+        lambda run, _: nab.scores(run.data, run.peers),
+    ),
+    "taxi": (
+        "Taxi passengers, alpha 0.1%",
+        ("", *NAMES),
+        True,
+        lambda run, _: _taxi(real.taxi(run.data)),
+    ),
+    "further": (
+        "Further real streams",
+        _REAL,
+        True,
+        lambda run, rng: _rates(real.further_set(run.data), rng),
+    ),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder of real data; see docs/accuracy.md")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", choices=_TABLES, default=list(_TABLES))
+    parser.add_argument("--no-peers", action="store_true", help="leave out the slow peers")
+    parser.add_argument("--windows", type=int, default=1_000_000, help="for each, at alpha 1e-4")
     arguments = parser.parse_args()
     if arguments.data and not arguments.data.is_dir():
         parser.error(f"--data: {arguments.data} is not a folder")
-    rng = np.random.default_rng(arguments.seed)
-
-    header = ("process", "windows", "alpha 1%", "alpha 0.1%", "first 30, alpha 1%", NAMES[1])
-    _print_table("False alarms on simulated streams", header, _in_control(rng))
-    _print_table("F1 in the paper's scenarios", ("change", *NAMES), _paper_scenarios(rng))
-    _print_table("Other changes, at rate 30", ("change", *NAMES), _changes(rng))
-    _print_table("State for a key in two dimensions", ("detector", "bytes"), _state_sizes(rng))
-    if arguments.data is None:
-        return
-    labelled = list(real.accuracy_set(arguments.data))
-    header = ("stream", "windows", NAMES[0], "shuffled", NAMES[1], "shuffled")
-    _print_table("Alarm rates on real streams", header, _rates(labelled, rng))
-    _print_table("Episodes found on their day", ("stream", "episodes", *NAMES), _episodes(labelled))
-    _print_table("Taxi passengers, alpha 0.1%", ("", *NAMES), _taxi(real.taxi(arguments.data)))
-    _print_table("Further real streams", header, _rates(real.further_set(arguments.data), rng))
+    run = Run(arguments.data, not arguments.no_peers, arguments.windows)
+    for name in arguments.only:
+        title, header, needs_data, rows = _TABLES[name]
+        if arguments.data or not needs_data:
+            # A generator for each table, so that `--only` gives the same figures.
+            _print_table(title, header, rows(run, np.random.default_rng(arguments.seed)))
 
 
 if __name__ == "__main__":

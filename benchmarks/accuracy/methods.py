@@ -20,7 +20,7 @@ def predictive_check(streams: Streams, alpha: float = 0.01) -> Floats:
     return p_values(replace(streams, season=None), alpha, "predictive-check", {"discount": 0.95})
 
 
-def _summaries(streams: Streams, keys: int) -> list[pl.DataFrame]:
+def summaries(streams: Streams, keys: int) -> list[pl.DataFrame]:
     """The first keys' counts and means. An empty window repeats the last mean."""
     if streams.kind == "counts":
         table = streams.values
@@ -39,12 +39,12 @@ def rolling_z(streams: Streams) -> Floats:
     mean = earlier.rolling_mean(_REFERENCE_WINDOWS, min_samples=10)
     deviation = earlier.rolling_std(_REFERENCE_WINDOWS, min_samples=10)
     score = pl.max_horizontal((pl.all() - mean).abs() / (deviation + 1e-9))
-    frames = _summaries(streams, _MOST_KEYS_FOR_Z)
+    frames = summaries(streams, _MOST_KEYS_FOR_Z)
     return np.array([frame.select(score).to_series().to_numpy() for frame in frames])
 
 
 def half_space_trees(streams: Streams) -> Floats:
-    frames = _summaries(streams, _MOST_KEYS_FOR_TREES)
+    frames = summaries(streams, _MOST_KEYS_FOR_TREES)
     scores = np.full((len(frames), streams.sizes.shape[1]), np.nan)
     for key, frame in enumerate(frames):
         scaler = preprocessing.MinMaxScaler()

@@ -48,11 +48,7 @@ class Recording:
 def accuracy_set(data: Path) -> Iterator[Recording]:
     quakes = _quakes(data, range(1987, 1993))
     yield Recording("quakes", _windows(quakes, ["longitude", "latitude"]), _days(QUAKE_EPISODES))
-    flights = _flights()
-    for airport in AIRPORTS:
-        rows = flights.filter(pl.col("origin") == airport)
-        streams = _windows(rows, ["dep_delay", "arr_delay"], season=WEEK)
-        yield Recording(f"flights {airport}", streams, _days(FLIGHT_EPISODES))
+    yield from _airports()
     streams = _windows(_tornadoes(data), ["slon", "slat"])
     yield Recording("tornadoes", streams, _days(TORNADO_EPISODES))
 
@@ -62,6 +58,16 @@ def taxi(data: Path) -> Recording:
     times = table["timestamp"].str.to_datetime().dt.epoch("s").to_numpy().astype(np.float64)
     streams = Streams.of_counts(table["value"].to_numpy(), times=times, season=WEEK)
     return Recording("taxi", streams, TAXI_WINDOWS)
+
+
+def planting_set(data: Path) -> Iterator[Recording]:
+    """Streams to plant changes in."""
+    bikes, place = _timed(data / "bikes/san-francisco-2014.csv.gz"), ["longitude", "latitude"]
+    yield Recording("bikes, daily", _windows(bikes, place, DAY, WEEK))
+    yield Recording("bikes, hourly", _windows(bikes, place, HOUR, WEEK))
+    fires = _timed(data / "fires/castilla-la-mancha.csv.gz")
+    yield Recording("fires", _windows(fires, ["x", "y"], WEEK))
+    yield from _airports()
 
 
 def further_set(data: Path) -> Iterator[Recording]:
@@ -88,8 +94,21 @@ def further_set(data: Path) -> Iterator[Recording]:
         yield Recording(f"disease {name}", Streams.of_counts(counts))
 
 
+def _airports() -> Iterator[Recording]:
+    flights = _flights()
+    for airport in AIRPORTS:
+        rows = flights.filter(pl.col("origin") == airport)
+        streams = _windows(rows, ["dep_delay", "arr_delay"], season=WEEK)
+        yield Recording(f"flights {airport}", streams, _days(FLIGHT_EPISODES))
+
+
+def _timed(path: Path) -> pl.DataFrame:
+    table = pl.read_csv(gzip.decompress(path.read_bytes()))
+    return table.with_columns(pl.col("time").str.to_datetime().dt.epoch("s"))
+
+
 def _seconds(time: str) -> float:
-    return float(np.datetime64(time, "s").astype(np.int64))
+    return float(np.datetime64(time[:19], "s").astype(np.int64))
 
 
 def _days(days: Sequence[str]) -> tuple[tuple[str, str], ...]:

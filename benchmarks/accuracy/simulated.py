@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.signal import lfilter
 
 from benchmarks.accuracy.streams import Streams
 from rfsstream.stats.arrays import Floats, Ints
 
 Shape = Literal["Gaussian", "t₃", "log-normal", "random mean", "two clusters"]
+# An AR(1) level has correlation 0.8, and moves the log of the rate by 0.2 and the mean by 0.5σ.
+# A trend doubles the rate, and moves the mean by 2σ, every 10,000 windows.
+Level = Literal["steady", "AR(1) level", "trend"]
 
 HISTORY = 100  # the windows that come before a change
 
@@ -21,17 +25,32 @@ class Process:
     rate: float
     dimension: int
     dispersion: float = 0.0
+    level: Level = "steady"
 
     def __str__(self) -> str:
         counts = "negative binomial" if self.dispersion else "Poisson"
-        return f"{counts} {self.rate:g}, {self.shape}, {self.dimension}-D"
+        level = "" if self.level == "steady" else f", {self.level}"
+        return f"{counts} {self.rate:g}, {self.shape}, {self.dimension}-D{level}"
 
-    def draw(self, keys: int, windows: int, rng: np.random.Generator) -> Streams:
-        rates = np.full((keys, windows), float(self.rate))
+    def draw(
+        self, keys: int, windows: int, rng: np.random.Generator, factors: Floats | float = 1.0
+    ) -> Streams:
+        """`factors` multiplies the rate in each window."""
+        rates, means = np.full((keys, windows), float(self.rate)) * factors, None
+        if self.level == "trend":
+            means = np.tile(2e-4 * np.arange(windows), (keys, 1))
+            rates *= 1 + means / 2
+        elif self.level == "AR(1) level":
+            noise = rng.standard_normal((2, keys, windows))
+            log_rates, means = lfilter([0.6], [1, -0.8], noise) * [[[0.2]], [[0.5]]]
+            rates *= np.exp(log_rates)
         if self.dispersion:
             rates *= rng.gamma(1 / self.dispersion, self.dispersion, rates.shape)
         sizes = rng.poisson(rates)
-        return Streams(self._points(sizes.ravel(), rng), sizes)
+        points = self._points(sizes.ravel(), rng)
+        if means is not None:
+            points[:, 0] += np.repeat(means.ravel(), sizes.ravel())
+        return Streams(points, sizes)
 
     def _points(self, sizes: Ints, rng: np.random.Generator) -> Floats:
         total = int(sizes.sum())

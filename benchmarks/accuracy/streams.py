@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rfsstream.detectors.contract import Batch, Context, Findings, Kind
+from rfsstream.detectors.contract import Batch, Context, Detector, Findings, Kind
 from rfsstream.detectors.registry import build_detector
 from rfsstream.stats.arrays import Floats, Ints
 
@@ -24,6 +24,7 @@ class Streams:
     exposure: Floats | None = None
     window: float | None = None
     season: float | None = None
+    longer_seasons: tuple[float, ...] = ()
 
     @classmethod
     def of_counts(cls, counts: Any, **rest: Any) -> "Streams":
@@ -62,6 +63,15 @@ class Streams:
             exposure=np.tile(np.ones(windows) if self.exposure is None else self.exposure, keys),
         )
 
+    def part(self, start: int, stop: int) -> "Streams":
+        """These windows of a single stream."""
+        first, last = self.offsets[[start, stop]]
+        times, exposure = (a if a is None else a[start:stop] for a in (self.times, self.exposure))
+        sizes = self.sizes[:, start:stop]
+        return replace(
+            self, values=self.values[first:last], sizes=sizes, times=times, exposure=exposure
+        )
+
     def shuffled(self, copies: int, rng: np.random.Generator) -> "Streams":
         """Copies of a single stream, each with its windows in a random order and no season."""
         windows = self.sizes.shape[1]
@@ -74,15 +84,24 @@ class Streams:
         )
 
 
+def detector_for(
+    streams: Streams,
+    detector: str = "calibrated",
+    alpha: float = 0.01,
+    settings: Mapping[str, Any] | None = None,
+) -> Detector[Any]:
+    context = Context(alpha, streams.season, streams.window, streams.longer_seasons)
+    return build_detector(detector, settings, context)
+
+
 def observe(
     streams: Streams,
     detector: str = "calibrated",
     alpha: float = 0.01,
     settings: Mapping[str, Any] | None = None,
 ) -> Findings:
-    context = Context(alpha=alpha, season=streams.season, window=streams.window)
     states = [b""] * len(streams.sizes)
-    return build_detector(detector, settings, context).observe(streams.batch(), states)
+    return detector_for(streams, detector, alpha, settings).observe(streams.batch(), states)
 
 
 def p_values(
