@@ -62,6 +62,12 @@ def pack_blocks(blocks: Mapping[str, Stored]) -> bytes:
     return b"".join(map(_padded, [header, *(data for _, data in blocks.values())]))
 
 
+def has_block(state: bytes, name: str) -> bool:
+    """Quicker than reading the blocks."""
+    end = len(_MARKER) + 2 + int.from_bytes(state[len(_MARKER) : len(_MARKER) + 2])
+    return state.startswith(_MARKER) and state.find(msgspec.msgpack.encode(name), 0, end) >= 0
+
+
 def read_blocks(
     state: bytes, versions: Mapping[str, int], migrations: Iterable[Migration]
 ) -> Blocks:

@@ -98,6 +98,11 @@ class Findings:
             rebaselined=np.zeros(windows, dtype=np.bool_),
         )
 
+    def clear(self, rows: Bools) -> None:
+        """Make these rows blank again."""
+        self.status[rows], self.cause[rows], self.rebaselined[rows] = WARMING_UP, 0, False
+        self.statistic[rows] = self.p_value[rows] = self.checks[rows] = np.nan
+
 
 @dataclass(frozen=True, slots=True)
 class CheckSpec:

@@ -5,6 +5,8 @@ chance of going one bin lower is estimated from the counts, with a prior that th
 right. So a long history gives ranks, and a short one changes little.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -28,6 +30,10 @@ def recalibrated(counts: Counts, p: float) -> float:
         share = (counts[index] + _PRIOR_EVENTS) / (counts[index - 1] + _PRIOR_EVENTS / _STEP)
         lower_edge = edge * _STEP
         lower_chance = max(chance * share, lower_edge / _GREATEST_BOOST)
+        if p > lower_edge and index == 1:
+            # The widest bin needs a curve: that of the least of so many independent p-values.
+            tests = math.log1p(-min(lower_chance, 0.99)) / math.log1p(-lower_edge)
+            return float(1 - max(1 - p, 0.0) ** tests)
         if p > lower_edge:
             return lower_chance + (chance - lower_chance) * (p - lower_edge) / (edge - lower_edge)
         edge, chance = lower_edge, lower_chance

@@ -3,7 +3,7 @@
 import math
 
 from rfsstream.stats.compiling import compiled
-from rfsstream.stats.special import log_normal_sf, normal_isf_log
+from rfsstream.stats.special import log_normal_sf
 
 # Adding a sixth to a Poisson count makes its deviance residual agree with the mid-p value.
 _CONTINUITY = 1 / 6
@@ -13,11 +13,6 @@ _CONTINUITY = 1 / 6
 def neg_log_p_of_z(z: float) -> float:
     """−log of the chance of a standard normal this far out, on either side."""
     return max(-log_normal_sf(abs(z)) - math.log(2), 0.0)
-
-
-@compiled
-def z_of_neg_log_p(neg_log_p: float) -> float:
-    return normal_isf_log(-neg_log_p - math.log(2))
 
 
 @compiled
@@ -44,6 +39,12 @@ def _half_deviance(count: float, mean: float, variance: float) -> tuple[float, f
 
 
 @compiled
+def _continuity(mean: float, variance: float) -> float:
+    """Less for counts that are steadier than Poisson's, or a constant one would seem high."""
+    return _CONTINUITY * min(max(variance / mean, 1e-9), 1.0)
+
+
+@compiled
 def _skew(mean: float, variance: float) -> float:
     """What the gamma part of a negative binomial takes off the mean of its deviance residual."""
     return min(math.sqrt(max(variance - mean, 0.0)) / (3 * mean), 0.6)
@@ -52,7 +53,7 @@ def _skew(mean: float, variance: float) -> float:
 @compiled
 def count_to_normal(count: float, mean: float, variance: float) -> float:
     """The count's deviance residual, centred. Mean and variance must be positive."""
-    deviance, slope = _half_deviance(count + _CONTINUITY, mean, variance)
+    deviance, slope = _half_deviance(count + _continuity(mean, variance), mean, variance)
     z = math.copysign(math.sqrt(2 * max(deviance, 0.0)), slope) + _skew(mean, variance)
     return min(z, 0.0) if count == 0 else z
 
@@ -60,9 +61,9 @@ def count_to_normal(count: float, mean: float, variance: float) -> float:
 @compiled
 def normal_to_count(z: float, mean: float, variance: float) -> float:
     """The inverse of `count_to_normal`, not rounded, and 0 if no count is that low."""
-    root = z - _skew(mean, variance)
+    root, least = z - _skew(mean, variance), _continuity(mean, variance)
     relative = root * math.sqrt(variance) / mean
-    count = max(mean * max(1 + relative / 3, 0.0) ** 3, _CONTINUITY)
+    count = max(mean * max(1 + relative / 3, 0.0) ** 3, least)
     if root > 0:
         count = max(min(count, mean + 2 * relative * mean * (1 + relative)), mean * (1 + relative))
     # Newton's method: the deviance is convex, so no step crosses the mean.
@@ -71,9 +72,9 @@ def normal_to_count(z: float, mean: float, variance: float) -> float:
         if slope * root <= 0:
             break
         step = (deviance - 0.5 * root * root) / slope
-        if count <= _CONTINUITY and step >= 0:
+        if count <= least and step >= 0:
             break
-        count = max(count - step, _CONTINUITY)
+        count = max(count - step, least)
         if abs(step * slope) < 0.1 * abs(root):  # z was within 0.1 before this step
             break
-    return count - _CONTINUITY
+    return count - least

@@ -1,4 +1,4 @@
-"""The tail mixture, recalibration and the residuals, against SciPy and simulation."""
+"""Recalibration and the residuals, against SciPy and simulation."""
 
 import numpy as np
 import pytest
@@ -8,26 +8,6 @@ from scipy import stats
 
 from rfsstream.stats.recalibration import BINS, count_p_value, recalibrated
 from rfsstream.stats.residuals import count_to_normal, normal_to_count, normal_to_t, t_to_normal
-from rfsstream.stats.tail_mixture import build_mixture, learn_tail, tail_probability, tail_quantile
-
-MIXTURE = build_mixture([0.25])
-
-
-@pytest.mark.parametrize("law", [stats.norm(), stats.t(3), stats.laplace(), stats.norm(0, 1.3)])
-def test_the_mixture_learns_the_tail_of_another_law(law):
-    z = law.rvs(20_000, random_state=0)
-    weights, p = MIXTURE.priors[0].astype(np.float32), []
-    for value in -stats.chi2.logsf(np.minimum(z * z, 1000), 1):
-        p.append(tail_probability(MIXTURE.tails, weights, value))
-        learn_tail(MIXTURE, 0, weights, value)
-    assert 0.006 < np.mean(np.array(p) < 0.01) < 0.014
-
-
-@pytest.mark.parametrize("p", [0.9, 0.01, 1e-6])
-def test_the_mixtures_quantile_inverts_its_tail(p):
-    weights = MIXTURE.priors[0].astype(np.float32)
-    value = tail_quantile(MIXTURE.tails, weights, p)
-    assert tail_probability(MIXTURE.tails, weights, value) == pytest.approx(p)
 
 
 @pytest.mark.parametrize("power", [0.9, 1, 2])

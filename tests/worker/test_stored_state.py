@@ -41,6 +41,35 @@ def assert_as_recorded(results, recorded):
         assert found[path] == expected, path
 
 
+def assert_carried_on(results, recorded, folder):
+    """`calibrated` has improved since format 1, so there its keys give other p-values. They must
+    still need no warm-up, expect the counts that they did, and go on with their incidents."""
+
+    def split(messages):
+        is_improved = folder.name.startswith("state-v1")
+        improved = [m for m in messages if is_improved and m["detector"] == "calibrated"]
+        return [m for m in messages if m not in improved], improved
+
+    for topic in ("scores", "alarms"):
+        assert_as_recorded(split(results[topic])[0], split(recorded[topic])[0])
+    for score, old in zip(split(results["scores"])[1], split(recorded["scores"])[1], strict=True):
+        assert (score["id"], score["status"]) == (old["id"], old["status"])
+        if old["checks"]:
+            count, old_count = score["checks"]["count"], old["checks"]["count"]
+            if count.get("feature") == old_count.get("feature"):
+                assert count["expected"] == pytest.approx(old_count["expected"], rel=0.1), old["id"]
+        assert score["alarm"] or (old["p_value"] or 1) > 1e-4, old["id"]
+    old_alarms = split(recorded["alarms"])[1]
+    carried = {a["incident"] for a in old_alarms} - {
+        a["incident"] for a in old_alarms if a["type"] == "opened"
+    }
+
+    def steps(alarms):
+        return [(a["id"], a["type"], a.get("reason")) for a in alarms if a["incident"] in carried]
+
+    assert steps(results["alarms"]) == steps(old_alarms)
+
+
 def read_sequel(folder):
     return json.loads(gzip.decompress((folder / "sequel.json.gz").read_bytes()))
 
@@ -85,8 +114,18 @@ def test_stored_state_carries_on(folder, tmp_path):
         recipe = cache.get(recipe_name(state.detector.fingerprint), Recipe)
         assert describe_key(key, state, recipe, frames=False)["baseline"]
 
-    assert_as_recorded(carry_on(driver, sequel.pop("events")), sequel)
+    assert_carried_on(carry_on(driver, sequel.pop("events")), sequel, folder)
     assert driver.restarted == []
+
+
+def test_format_1_keeps_its_baselines_and_incidents(tmp_path):
+    folder = FIXTURES / "state-v1-keys"
+    driver = Driver(fit_apart=True, **read_sequel(folder)["settings"])
+    driver.store.apply(unpack_store(folder, tmp_path))
+    driver.restart()
+    for key, recorded in json.loads((folder / "inspected.json").read_text()).items():
+        state, recipe = driver.pipeline.cache.find(key), driver.rules.policy_for(key).recipe
+        assert_as_recorded(describe_key(key, state, recipe, frames=False), recorded)
 
 
 @pytest.mark.parametrize("place", ["changelog", "data directory"])
@@ -119,12 +158,13 @@ def test_a_worker_carries_on_from_format_1(broker, tmp_path, place):
 
         wait_until(lambda: len(scores()) >= len(expected), lambda: worker.log, timeout=120)
         assert [score["id"] for score in scores()] == [score["id"] for score in expected]
-        assert_as_recorded(scores(), expected)
+        found = scores()
         assert worker.metric("rfsstream_key_restarts_total") == 0
 
     def incidents(alarms):
         return by_key(a for a in alarms if a["key"] != "open" and a.get("reason") != "expired")
 
-    assert_as_recorded(incidents(read(broker, f"{name}.alarms")), incidents(sequel["alarms"]))
+    results = {"scores": found, "alarms": incidents(read(broker, f"{name}.alarms"))}
+    assert_carried_on(results, {"scores": expected, "alarms": incidents(sequel["alarms"])}, folder)
     written = {record.key(): record.value() for record in read_records(broker, changelog)}
     assert {written[KEY + score["key"].encode()][0] for score in expected} == {FORMAT_VERSION}

@@ -25,6 +25,8 @@ LONGEST_COUNT_MEMORY = 5000.0
 COUNT_VARIANCE_MEMORY = 3.0  # times the mean's memory, if that is more than VARIANCE_MEMORY
 SMALL_COUNT = 10.0  # above this, errors are weighed in proportion to the count
 BUSIEST_HOUR = 8.0  # the hour that a clock change adds or drops may be this many average ones
+SMALLEST_FALL = 5.0  # below this expected count no fall is unusual, and rises get most of the share
+SPARSE_FALL_WEIGHT = 0.1
 
 # Silence
 BUSY_COUNT = 5.0  # the expected count from which an empty window is a silence
@@ -42,7 +44,15 @@ MOST_SPREAD_POINTS = 10.0  # a window with more points than this says no more ab
 LEAST_FARTHEST_VARIANCE = 0.01
 
 # Seasons
-MOST_SLOTS = 336  # a week of half hours
+MOST_SLOTS = 2016  # for counts: a week of five minutes
+USUAL_SLOTS = 336  # for features, and for counts until the step is known: a week of half hours
+MOST_COUNT_SLOTS = 16_128  # over all the series, if that leaves each the usual number
+SEASON_PROVED = 1.7  # the z-score of its gains from which a season is used
+SEASON_DROPPED = 0.3
+LARGEST_GAIN = 400.0  # of one window, in variances
+LARGEST_CHANCE_GAIN = 25.0  # a greater one is no noise, and does not count as such in the z-score
+COMPARISON_MEMORY = 200.0
+COMPARISON_SEASONS = 6.0  # if that is more
 SEASONS_REMEMBERED = 10.0
 MEAN_SEASONS = 2.0  # a mean remembers at least this many, so as not to follow the season itself
 STEP_TOLERANCE = 0.14  # a gap this near a round length of time stands for it
@@ -55,13 +65,32 @@ DISPERSION_WEIGHT = 0.03  # of one window, in a slot's dispersion
 DISPERSION_RANGE = (-0.6, 9.0)  # of a slot's extra variance, as a multiple of the usual
 DISPERSION_NEIGHBOURS = 2  # slots on either side that share the evidence, one for each 24 slots
 
+# Smoothers: the weight of a window in each one's level. The first few also have a slope
+SMOOTHER_WEIGHTS = (0.06, 0.6, 0.1, 0.35, 0.85)
+SLOPE_WEIGHTS = (0.001, 0.2)
+SLOPE_DAMPING = (1.0, 0.9)
+LOSS_MEMORY = 300.0
+LARGEST_LOSS = 9.0  # of one window, as a squared error over the variance
+SMOOTHER_PENALTY = 6.0  # a smoother forecasts once it has saved this much loss on the slow level
+STALENESS = 2.0  # each window that a smoother misses adds this much, times its weight, to its error
+SMOOTHER_FLOOR = 0.7  # no smoother takes an expected count below this, unless the slow level is
+
+# Extents: a value against the long run
+EXTENT_WEIGHT = 0.55  # their part of the count's and the location's shares
+EXTENT_MEMORY = 5000.0
+EXTENT_WARM_UP = 12.0
+EXTENT_ROOT_COUNT = 50.0  # counts are compared by their roots below this, and by their logs above
+USUAL_EXTENT = 1.5
+
 # Drift
-DRIFT_WEIGHT = 0.12  # of one window, in the EWMA
-DRIFT_CLIP = 2.5
-DRIFT_YOUTH = 40.0  # a younger baseline is too rough to measure small shifts from
-DRIFT_STRIDE = 8  # neighbouring drifts are nearly the same value, not fresh evidence
-DRIFTED = 1.5  # the EWMA's z-score from which a mean is learned again
-AUTOCOVARIANCE_PRIOR = 10.0  # windows' worth of belief that errors are independent
+LARGE_SHIFT = 2.2  # what the quick CUSUMs are tuned to
+SMALL_SHIFT = 0.7  # and the slow ones
+LARGE_SHIFT_WEIGHT = 0.5  # the quick ones' part of the check's share
+DRIFT_OF_COUNT = 0.5  # the count's part of it, among the channels
+DRIFT_OF_SPREAD = 0.1
+DRIFT_CLIP = 3.0
+DRIFT_YOUTH = 3.0  # a shift must exceed this many standard errors of the level
+DRIFTED = 3.0  # the slow CUSUM from which a level is learned again
 OLD_MEAN_WEIGHT = 2.0  # in windows, when a mean is learned again
 BURSTY_MEAN_WEIGHT = (10.0, 50.0)  # the same for a count: times its relative variance, and at most
 
@@ -71,7 +100,35 @@ SHORTEST_REBASELINE = 10
 REBASELINE_SEASONS = 0.25
 SKIPPED_IN_RUN = 2  # windows at the onset of a change, which the candidate leaves out
 ABRUPT_RUN = 3  # with this many abrupt windows, a run is more than a drift
+ESCALATION = 1.3  # a count's error that grows by this factor shows that the change is still growing
+LONGEST_RUN = 10.0  # times `rebaseline_after`: then a change is adopted whatever it does
 LARGEST_DRIFT = 10.0  # times the expected count
+
+# Tails, on the scale of nominal −log p
+PEAKS = 20  # kept for each statistic
+FIRST_THRESHOLD = 1.0
+PEAK_SEPARATION = 2.0  # an excursion that has not risen for so many windows is over
+TAIL_MEMORY = 16_000.0  # at this many windows, half are forgotten
+RATE_PRIOR = 60.0  # windows' worth of belief that peaks come at the nominal rate
+SCALE_PRIOR = 3.0  # peaks' worth of belief in the nominal scale, if the nominal law does not hold
+NOMINAL_PEAKS = 60.0  # and if it does
+LIGHT_SCALE = 0.15  # of a tail that is far lighter than the nominal one
+LIGHT_PRIOR = 0.1
+BENDS = (0.25, 1.0, 4.0)  # over the threshold. 0 is an exponential tail, and 1 a power law
+BEND_PRIOR = 0.6  # each of them is this much less likely than the one before
+GROSS_GAP = 3.0  # a gap between peaks that is this many times the usual sets those above it apart
+GROSS_MARGIN = 2.0  # if they are also this far beyond the nominal law's expected maximum
+GROSS_PRIOR = 3.0  # peaks' worth of belief in how wide gaps are
+RECURRENCE_PRIOR = 1500.0  # windows' worth of belief that such gross peaks do not recur
+RECURRENCE_SPREAD = 0.25  # what is first believed of the logs of gross peaks
+GROSS = 25.0  # from about this nominal value, a statistic may take more than its share of alpha
+GROSS_BOOST = 10.0  # up to so many times
+COMMON_BOOST_REPAID = 0.1  # the power of the mean boost by which p-values are raised again
+RARE_BOOST_REPAID = 1.0  # and of its growth below UNUSUAL
+TRUST_IN_MEANS = 0.5  # real counts and means are seldom as the model has them
+TRUST_IN_EXTENTS = 0.2
+TRUST_IN_SHAPES = 0.5
+TRUST_IN_SUMS = 0.8  # a sum of bounded terms usually is
 
 # P-values
 CAUTION = 0.16  # small p-values are raised by this much, so that alpha is seldom exceeded

@@ -1,28 +1,34 @@
 """The detector as the pipeline sees it, and the way into the compiled loop."""
 
 from collections.abc import Mapping
-from functools import cache
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from rfsstream.detectors.blocks import Bytes, has_block
 from rfsstream.detectors.calibrated.checks.registry import CHECKS
+from rfsstream.detectors.calibrated.constants import MOST_COUNT_SLOTS, MOST_SLOTS, USUAL_SLOTS
 from rfsstream.detectors.calibrated.describe import describe_state, warm_up_note
 from rfsstream.detectors.calibrated.forecast.clock import slots_needed
-from rfsstream.detectors.calibrated.layout import KeyLayout, layout_for
-from rfsstream.detectors.calibrated.loop import observe_batch
+from rfsstream.detectors.calibrated.layout import (
+    FINE,
+    KeyLayout,
+    block_name,
+    check_tables,
+    layout_for,
+)
+from rfsstream.detectors.calibrated.loop import NO_ROW, observe_batch
 from rfsstream.detectors.calibrated.settings import CalibratedSettings, compiled_options
 from rfsstream.detectors.calibrated.state import Shape
 from rfsstream.detectors.calibrated.workspace import Workspace
 from rfsstream.detectors.contract import WARMING_UP, Batch, Context, Detector, Findings, Kind
 from rfsstream.errors import SettingsError
-from rfsstream.stats.tail_mixture import build_mixture
+from rfsstream.stats.arrays import Floats, Ints
 
-_MIXTURE = build_mixture([row.trust for row in CHECKS])
-_BATCH_ARRAYS = attrgetter("values", "offsets", "key_index", "learn", "local_time", "exposure")
+_MOST_SEASONS = 4
+_BATCH_ARRAYS = attrgetter("values", "offsets", "learn", "local_time", "exposure")
 _FINDINGS_ARRAYS = attrgetter("status", "statistic", "p_value", "cause", "checks", "rebaselined")
-_check_table = cache(KeyLayout.check_table)
 
 
 class Calibrated(Detector[CalibratedSettings]):
@@ -42,7 +48,9 @@ class Calibrated(Detector[CalibratedSettings]):
         super().__init__(settings, context)
         if context.season and context.window and context.season < 2 * context.window:
             raise SettingsError("season: it must be at least two windows long")
-        self._slots = slots_needed(context.season, context.window)
+        self._seasons = (context.season, *context.longer_seasons) if context.season else ()
+        if len(self._seasons) > _MOST_SEASONS:
+            raise SettingsError(f"season: give at most {_MOST_SEASONS}")
         self._options = compiled_options(settings, context)
 
     def refusal(self, kind: Kind, dimension: int) -> str | None:
@@ -54,36 +62,91 @@ class Calibrated(Detector[CalibratedSettings]):
         """Stored keys are known by this text. Its "v1" is no version: the blocks have those."""
         if self.context.season is None:
             return "v1"
-        return f"v1 season={self.context.season:.15g} window={self.context.window or 0:.15g}"
+        seasons = ",".join(f"{season:.15g}" for season in self._seasons)
+        return f"v1 season={seasons} window={self.context.window or 0:.15g}"
 
     def observe(self, batch: Batch, states: list[bytes]) -> Findings:
         findings = Findings.blank(len(batch), len(self.checks))
         progress = np.zeros(len(batch))
         # A key is learned from its first point on, so windows of no dimension teach nothing.
         if batch.dimension and len(batch):
-            layout = layout_for(Shape.of(batch.kind, batch.dimension, self._slots))
-            rows = layout.rows(states)
-            most_points = int((batch.offsets[1:] - batch.offsets[:-1]).max())
-            with np.errstate(all="ignore"):  # without the JIT, too, a division may give infinity
-                observe_batch(
-                    (
-                        self._options,
-                        _check_table(layout, self.settings.checks),
-                        layout.shared_starts,
-                    ),
-                    _MIXTURE,
-                    rows,
-                    Workspace.of(layout.shape, most_points),
-                    layout.check_memory(most_points),
-                    _BATCH_ARRAYS(batch),
-                    _FINDINGS_ARRAYS(findings),
-                    progress,
-                )
-            findings.overflowed.extend(layout.store(rows, states))
+            shape = Shape.of(batch.kind, batch.dimension)
+            if self._seasons and not self.context.window:
+                self._observe_by_step(shape, batch, states, findings, progress)
+            else:
+                layout = self._layout(shape, is_fine=False)
+                rows = self._run(layout, batch, batch.key_index, states, findings, progress)
+                findings.overflowed.extend(layout.store(rows, states))
         warming = np.flatnonzero(findings.status == WARMING_UP)
         notes = map(warm_up_note, progress[warming].tolist())
         findings.notes.update(zip(warming.tolist(), notes, strict=True))
         return findings
 
     def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
-        return describe_state(layout_for(Shape.of(kind, dimension, self._slots)), state)
+        layout = self._layout(Shape.of(kind, dimension), has_block(state, FINE))
+        return describe_state(layout, state, self._seasons)
+
+    def _layout(self, shape: Shape, is_fine: bool) -> KeyLayout:
+        window, slots = self.context.window, [USUAL_SLOTS] * len(self._seasons)
+        if self._seasons and (window or is_fine):
+            most = min(MOST_SLOTS, max(MOST_COUNT_SLOTS // shape.series, USUAL_SLOTS))
+            slots = [min(slots_needed(s, window), most) if window else most for s in self._seasons]
+        return layout_for(shape, self.settings.checks, tuple(slots), bool(window), is_fine)
+
+    def _run(
+        self,
+        layout: KeyLayout,
+        batch: Batch,
+        row_index: Ints,
+        states: list[bytes],
+        findings: Findings,
+        progress: Floats,
+    ) -> Bytes:
+        """Observe the windows that have a row among these states, and return the rows."""
+        rows = layout.rows(states)
+        most_points = int((batch.offsets[1:] - batch.offsets[:-1]).max())
+        with np.errstate(all="ignore"):  # without the JIT, too, a division may give infinity
+            observe_batch(
+                (self._options, layout.places, check_tables(layout)),
+                rows,
+                row_index,
+                Workspace.of(layout.shape, most_points, len(layout.slots)),
+                layout.check_memory(most_points),
+                _BATCH_ARRAYS(batch),
+                _FINDINGS_ARRAYS(findings),
+                progress,
+            )
+        return rows
+
+    def _observe_by_step(
+        self, shape: Shape, batch: Batch, states: list[bytes], findings: Findings, progress: Floats
+    ) -> None:
+        """With no window set, only keys whose step proves to be short get room for many slots.
+
+        A key that outgrows the usual room is run again from its state before this batch.
+        """
+        is_fine = np.array([has_block(state, FINE) for state in states])
+        for fine in (False, True):
+            if not len(places := np.flatnonzero(is_fine == fine)):
+                continue
+            row_of = np.full(len(states), NO_ROW)
+            row_of[places] = np.arange(len(places))
+            row_index, layout = row_of[batch.key_index], self._layout(shape, fine)
+            findings.clear(row_index != NO_ROW)
+            own = [states[place] for place in places]
+            rows = self._run(layout, batch, row_index, own, findings, progress)
+            overflowed = layout.store(rows, own)
+            for number, place in enumerate(places.tolist()):
+                if not fine and self._needs_more_slots(layout, rows[number]):
+                    is_fine[place] = True
+                    continue
+                states[place] = own[number]
+                if number in overflowed:
+                    findings.overflowed.append(place)
+
+    def _needs_more_slots(self, layout: KeyLayout, row: Bytes) -> bool:
+        for model, season in enumerate(self._seasons, 1):
+            step = float(layout.block(row, block_name(model, "key"))["step"][0])
+            if step > 0 and slots_needed(season, max(step, season / MOST_SLOTS)) > USUAL_SLOTS:
+                return True
+        return False

@@ -7,6 +7,7 @@ from rfsstream.detectors.blocks import Bytes
 from rfsstream.detectors.calibrated.checks.interface import (
     EXPLAIN,
     LEARN,
+    MOST_STATISTICS,
     RESET,
     SCORE,
     Memory,
@@ -28,11 +29,14 @@ TABLE_ROW = record(
     learn="i8",
     reset="i8",
     state="i8",  # where its block starts in a key's row
-    tail="i8",  # and its calibration's
+    tails="i8",  # and the block of its statistics' tails
+    statistics="i8",
+    weights=f"{MOST_STATISTICS}f8",
+    trusts=f"{MOST_STATISTICS}f8",
+    spans=f"{MOST_STATISTICS}i8",
     share="f8",
     enabled="?",
     needs_all_features="?",
-    cumulative="?",
     always_explained="?",
 )
 
@@ -45,6 +49,7 @@ class Checks(NamedTuple):
     table: Records
     results: Records
     scratch: Bytes  # checks × bytes
+    excesses: Floats  # working memory for fitting a tail
     row: Bytes
 
 
@@ -62,13 +67,16 @@ def _can_take(row: Record, seen: Observation) -> bool:
 @kernel
 def score_checks(checks: Checks, seen: Observation) -> None:
     for index in range(len(checks.table)):
-        result = checks.results[index]
-        result.neg_log_p = result.allowed_neg_log_p = math.nan
-        result.bound, result.allowed_factor, result.presence = math.inf, 1.0, 1.0
-        if checks.table[index].score != NO_FUNCTION and _can_take(checks.table[index], seen):
-            _score(checks.table[index].score, (_memory(checks, index), seen))
-        if math.isnan(result.allowed_neg_log_p):
-            result.allowed_neg_log_p = result.neg_log_p
+        row, result = checks.table[index], checks.results[index]
+        result.presence = 1.0
+        for k in range(row.statistics):
+            result.neg_log_p[k] = result.allowed[k] = math.nan
+            result.weights[k], result.bounds[k] = row.weights[k], 1.0
+        if row.score != NO_FUNCTION and _can_take(row, seen):
+            _score(row.score, (_memory(checks, index), seen))
+        for k in range(row.statistics):
+            if math.isnan(result.allowed[k]):
+                result.allowed[k] = result.neg_log_p[k]
 
 
 @kernel

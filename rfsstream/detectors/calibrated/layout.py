@@ -6,52 +6,92 @@ from functools import lru_cache, partial
 import numpy as np
 
 from rfsstream.detectors.blocks import Block, Bytes, RowLayout
-from rfsstream.detectors.calibrated.calibration import TAIL
+from rfsstream.detectors.calibrated.calibration.tail import TAIL
 from rfsstream.detectors.calibrated.checks.interface import EXPLAIN, LEARN, RESET, RESULT, SCORE
 from rfsstream.detectors.calibrated.checks.registry import CHECKS
 from rfsstream.detectors.calibrated.compiling import Records
+from rfsstream.detectors.calibrated.constants import PEAKS
 from rfsstream.detectors.calibrated.dispatch import TABLE_ROW
-from rfsstream.detectors.calibrated.migrations import MIGRATIONS
-from rfsstream.detectors.calibrated.state import Shape, shared_blocks
+from rfsstream.detectors.calibrated.migrations import MIGRATIONS, Target
+from rfsstream.detectors.calibrated.state import PLACES, Shape, shared_blocks
+from rfsstream.stats.arrays import Floats
+
+FINE = "fine_slots"  # a block that marks the keys whose step proved to need more slots
+
+
+def block_name(model: int, name: str) -> str:
+    """The model with no season is 0."""
+    return f"{model}/{name}" if model else name
 
 
 class KeyLayout(RowLayout):
-    """The state of keys of one shape."""
+    """The state of keys of one shape, with these checks switched on.
 
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
+    `slots` has a number for each season. With `is_stretched` they span the season, and otherwise
+    they are room for a step that each key finds out.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        enabled: Collection[str],
+        slots: tuple[int, ...] = (),
+        is_stretched: bool = True,
+        is_fine: bool = False,
+    ) -> None:
+        self.shape, self.slots, self._enabled = shape, (0, *slots), enabled
         kind = "points" if shape.features else "counts"
-        self._checks = {n: row.check for n, row in enumerate(CHECKS) if kind in row.check.kinds}
-        blocks = shared_blocks(shape)
-        shared = [block.name for block in blocks]
-        for check in self._checks.values():
-            name = check.spec.name
-            blocks.append(Block(name, check.version, check.state_type, check.state_count(shape)))
-            blocks.append(Block(f"{name}.tail", 1, TAIL))
-        super().__init__(blocks, [partial(migrate, shape) for migrate in MIGRATIONS])
-        self.shared_starts = np.array([self.spans[name][0] for name in shared])
+        self._checks = {
+            index: check
+            for index, (check, _) in enumerate(CHECKS)
+            if kind in check.kinds and (check.spec.name in enabled or not check.optional)
+        }
+        blocks = [Block(FINE, 1, np.dtype(np.int64), int(is_fine))]
+        for model in range(len(self.slots)):
+            blocks += [b._replace(name=block_name(model, b.name)) for b in self._blocks_of(model)]
+        target = Target(shape, slots, is_stretched)
+        super().__init__(blocks, [partial(migrate, target) for migrate in MIGRATIONS])
+        self.places = np.zeros(len(self.slots), PLACES)
+        for model, places in enumerate(self.places):
+            for block in shared_blocks(shape, self.slots[model]):
+                places[block.name] = self._start(model, block.name)
+            places.slots = self.slots[model]
 
-    def check_table(self, enabled: Collection[str]) -> Records:
-        """This compiles the checks, or loads them from Numba's cache."""
-        table = np.zeros(len(CHECKS), TABLE_ROW)
-        for index, check in self._checks.items():
-            row, name = table[index], check.spec.name
-            row.score, row.explain = (
-                SCORE.address_of(check.score),
-                EXPLAIN.address_of(check.explain),
-            )
-            row.learn, row.reset = LEARN.address_of(check.learn), RESET.address_of(check.reset)
-            row.state, row.tail = self.spans[name][0], self.spans[f"{name}.tail"][0]
-            row.share, row.enabled = CHECKS[index].share, name in enabled
-            row.needs_all_features = check.needs_all_features
-            row.cumulative, row.always_explained = check.cumulative, check.always_explained
-        return table
+    def check_tables(self) -> Records:
+        """Models × checks. This compiles the checks, or loads them from Numba's cache."""
+        tables = np.zeros((len(self.slots), len(CHECKS)), TABLE_ROW)
+        for model, table in enumerate(tables):
+            for index, check in self._checks.items():
+                row, name = table[index], check.spec.name
+                row.score = SCORE.address_of(check.score)
+                row.explain = EXPLAIN.address_of(check.explain)
+                row.learn, row.reset = LEARN.address_of(check.learn), RESET.address_of(check.reset)
+                row.state, row.tails = self._start(model, name), self._start(model, f"{name}.tails")
+                row.statistics = len(check.statistics)
+                for k, statistic in enumerate(check.statistics):
+                    row.weights[k], row.trusts[k], row.spans[k] = statistic
+                row.share, row.enabled = CHECKS[index].share, name in self._enabled
+                row.needs_all_features = check.needs_all_features
+                row.always_explained = check.always_explained
+        return tables
 
-    def check_memory(self, most_points: int) -> tuple[Records, Bytes]:
-        """A result and scratch bytes for each check."""
+    def check_memory(self, most_points: int) -> tuple[Records, Bytes, Floats]:
+        """A result and scratch bytes for each check, and room to fit a tail in."""
         size = max(check.scratch_bytes(self.shape, most_points) for check in self._checks.values())
         scratch = np.zeros((len(CHECKS), size // 8 + 1)).view(np.uint8)
-        return np.zeros(len(CHECKS), RESULT), scratch
+        return np.zeros(len(CHECKS), RESULT), scratch, np.zeros(PEAKS)
+
+    def _blocks_of(self, model: int) -> list[Block]:
+        blocks = shared_blocks(self.shape, self.slots[model])
+        for check in self._checks.values():
+            name, count = check.spec.name, check.state_count(self.shape)
+            blocks.append(Block(name, check.version, check.state_type, count))
+            blocks.append(Block(f"{name}.tails", 1, TAIL, len(check.statistics)))
+        return blocks
+
+    def _start(self, model: int, name: str) -> int:
+        return self.spans[block_name(model, name)][0]
 
 
 layout_for = lru_cache(maxsize=256)(KeyLayout)
+check_tables = lru_cache(maxsize=256)(KeyLayout.check_tables)

@@ -2,16 +2,21 @@
 
 Unusual windows in a row make a *run*, which counts as one event: the baseline learns from its
 first window only, while the candidate learns from the rest. If the run lasts, the candidate is
-adopted. A drift is lasting by its nature, so it is adopted as soon as it has alarmed.
+adopted: but not before it has alarmed, nor while it is still escalating. A slow drift is lasting by
+its nature, so it is adopted as soon as it has alarmed.
 """
 
+import math
+
+from rfsstream.detectors.calibrated.calibration.combination import Combined
 from rfsstream.detectors.calibrated.checks.interface import REPLACED, SHIFTED, SILENCED
-from rfsstream.detectors.calibrated.combination import Combined
 from rfsstream.detectors.calibrated.compiling import Record, kernel
 from rfsstream.detectors.calibrated.constants import (
     ABRUPT_RUN,
-    DRIFT_STRIDE,
+    CLIP,
+    ESCALATION,
     LARGEST_DRIFT,
+    LONGEST_RUN,
     REBASELINE_SEASONS,
     SHORTEST_REBASELINE,
     SKIPPED_AT_START,
@@ -35,7 +40,8 @@ def restart(state: State) -> None:
     key.origin = key.latest
     baseline.clear(state, CURRENT)
     baseline.clear(state, CANDIDATE)
-    season.clear_season(state, 0)
+    season.clear_count_slots(state)
+    season.clear_feature_slots(state)
 
 
 @kernel
@@ -48,23 +54,33 @@ def leaves_run_open(key: Record, work: Workspace, window: WindowValues, found: C
 
 
 @kernel
-def follow_run(state: State, window: WindowValues, found: Combined) -> None:
+def follow_run(
+    options: Record, state: State, work: Workspace, window: WindowValues, found: Combined
+) -> None:
     """Start, extend or end the run, and count the p-values for recalibration."""
     key = state.key
-    key.abrupt, key.dormant = found.abrupt, 0.0
-    key.turn = (key.turn + 1) % DRIFT_STRIDE
-    if found.unusual:
-        if not key.run:
-            key.run_p, key.run_filled, key.run_abrupt = found.raw_p_value, 0.0, 0.0
-            baseline.clear(state, CANDIDATE)
-        key.run += 1
-        key.run_abrupt += found.abrupt
-        key.run_filled += not window.empty
-    else:
+    key.alarming, key.dormant = found.alarming, 0.0
+    key.alarmed = found.p_value < options.alpha
+    if not found.unusual:
         if key.run:
             count_p_value(key.p_value_counts, key.run_p)
-        count_p_value(key.p_value_counts, found.raw_p_value)
-        key.run = 0.0
+        count_p_value(key.p_value_counts, found.instant)
+        key.run = key.run_abrupt = 0.0
+        return
+    if not key.run:
+        key.run_p, key.run_peak = found.instant, 0.0
+        key.run_filled = key.run_abrupt = key.run_alarms = key.run_growth = 0.0
+        baseline.open_candidate(state)
+    key.run += 1
+    key.run_abrupt += not found.slow
+    key.run_alarms += found.alarming
+    key.run_filled += not window.empty
+    for index in range(work.shape.series):
+        residual = work.residuals[CURRENT, index]
+        size = abs(residual.error) / math.sqrt(residual.variance)
+        if size > max(ESCALATION * key.run_peak, key.run_peak + CLIP):
+            key.run_growth = key.run
+        key.run_peak = max(key.run_peak, size)
 
 
 @kernel
@@ -76,15 +92,14 @@ def learn_forecasts(state: State, work: Workspace, window: WindowValues) -> None
         baseline.clear(state, CANDIDATE)  # the first season's errors were made without its rhythm
     if window.slot != NO_SLOT and window.exposure == 1 and key.run <= window.period:
         season.learn_season(state, work, window)
-    if key.run <= 1:
-        baseline.learn_window(state, work, window, CURRENT)
+    baseline.learn_window(state, work, window, CURRENT, key.run)
     if young or key.run > SKIPPED_IN_RUN:
         baseline.measure_window(state, work, window, CANDIDATE)
         wild = young and baseline.started_wild(state, work)
-        baseline.learn_window(state, work, window, CANDIDATE)
+        baseline.learn_window(state, work, window, CANDIDATE, 0.0)
         if wild:
             if key.filled < WARM_UP_WINDOWS:
-                season.clear_season(state, work.shape.series)
+                season.clear_feature_slots(state)
             baseline.adopt_candidate(state)
     key.filled += not (work.shape.features and window.empty)
 
@@ -105,21 +120,25 @@ def end_lasting_run(
 ) -> int:
     """Take what the run has shown as normal, if it has proved to last. Returns in which way."""
     key = state.key
-    drifted = found.unusual and not found.abrupt and key.run_abrupt < ABRUPT_RUN
+    drifted = found.slow and found.alarming and key.run_abrupt < ABRUPT_RUN
     # A sparse count that turns busy needs a new variance as well as a new mean.
     for index in range(work.shape.series):
         residual = work.residuals[CURRENT, index]
         drifted &= residual.error < LARGEST_DRIFT * max(residual.expected, 0.5)
-    usual_length = max(SHORTEST_REBASELINE, REBASELINE_SEASONS * window.period)
-    if drifted and key.run_filled and found.p_value < options.alpha:
+    length = options.rebaseline_after or max(
+        SHORTEST_REBASELINE, REBASELINE_SEASONS * window.period
+    )
+    settled = key.run_alarms > 0 and key.run >= key.run_growth + SKIPPED_IN_RUN
+    if drifted and (key.run_filled or not window.empty):
         reason = SHIFTED
-    elif not key.run >= (options.rebaseline_after or usual_length):
+    elif not key.run >= (length if settled else LONGEST_RUN * length):
         return NOT_OVER
     elif key.run_filled:
         reason = REPLACED
         baseline.adopt_candidate(state)
     else:
         reason, key.dormant = SILENCED, 1.0  # the baseline is kept for when traffic returns
-    count_p_value(key.p_value_counts, key.run_p)
-    key.run = key.abrupt = 0.0
+    if key.run:
+        count_p_value(key.p_value_counts, key.run_p)
+    key.run = key.run_abrupt = key.alarming = key.alarmed = 0.0
     return reason

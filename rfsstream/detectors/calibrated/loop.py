@@ -1,21 +1,19 @@
-"""The loop over a batch: score each window against its key's baseline, then learn from it."""
+"""The loop over a batch: each window goes through each of its key's models, in order."""
 
 import math
 
 from rfsstream.detectors.blocks import Bytes
-from rfsstream.detectors.calibrated import calibration, dispatch, learning
-from rfsstream.detectors.calibrated.checks.interface import RESTARTED, Observation
-from rfsstream.detectors.calibrated.combination import Combined, combine
-from rfsstream.detectors.calibrated.compiling import Records, entry_point, kernel
-from rfsstream.detectors.calibrated.constants import WORTH_EXPLAINING
+from rfsstream.detectors.calibrated.compiling import Records, entry_point, kernel, view
 from rfsstream.detectors.calibrated.dispatch import Checks
-from rfsstream.detectors.calibrated.forecast import clock
-from rfsstream.detectors.calibrated.forecast.baseline import measure_window
-from rfsstream.detectors.calibrated.state import CURRENT, open_state
-from rfsstream.detectors.calibrated.workspace import WindowValues, Workspace
-from rfsstream.detectors.contract import EXPECTED, HIGH, LOW, MONTH, OBSERVED, P_VALUE, SCORED
+from rfsstream.detectors.calibrated.forecast.choice import COMPARISON, compare_models
+from rfsstream.detectors.calibrated.forecast.clock import windows_per_season
+from rfsstream.detectors.calibrated.model import observe_window
+from rfsstream.detectors.calibrated.state import open_state
+from rfsstream.detectors.calibrated.workspace import Workspace
+from rfsstream.detectors.contract import MONTH, SCORED
 from rfsstream.stats.arrays import Bools, Floats, Ints
-from rfsstream.stats.tail_mixture import TailMixture
+
+NO_ROW = -1  # for a key whose windows are to be passed over
 
 
 @kernel
@@ -37,101 +35,70 @@ def _is_complete(values: Floats) -> bool:
 
 
 @kernel
-def _explain(
-    mixture: TailMixture, checks: Checks, seen: Observation, found: Combined, details: Floats
-) -> None:
-    """Each check's p-value; in an alarm, also the details of those that are unusual."""
-    alpha = seen.options.alpha
-    alarm = found.p_value < alpha
-    for index in range(len(details)):
-        result = checks.results[index]
-        details[index, P_VALUE] = result.p_value
-        result.is_cause = alarm and index == found.cause
-        wanted = result.is_cause or (alarm and result.p_value < WORTH_EXPLAINING)
-        if (wanted or checks.table[index].always_explained) and not math.isnan(result.p_value):
-            result.threshold = calibration.threshold(mixture, checks, index, alpha)
-            dispatch.explain_check(checks, index, seen, details[index])
-
-
-@kernel
-def _explain_accepted_silence(table: Records, details: Floats) -> None:
-    for index in range(len(table)):
-        if table[index].always_explained and table[index].enabled:
-            details[index, P_VALUE] = 1.0
-            details[index, OBSERVED] = details[index, EXPECTED] = 0.0
-            details[index, LOW] = details[index, HIGH] = 0.0
+def _model_in_use(row: Bytes, places: Records, work: Workspace) -> int:
+    """The one with the most seasons, among those that have proved themselves."""
+    for model in range(len(places) - 1, 0, -1):
+        comparison = view(row[places[model].comparisons :], COMPARISON, 1)[0]
+        if comparison.in_use and open_state(row, places[model], work.shape).key.ready:
+            return model
+    return 0
 
 
 @entry_point
 def observe_batch(
-    settings: tuple[Records, Records, Ints],
-    mixture: TailMixture,
+    models: tuple[Records, Records, Records],
     rows: Bytes,
+    row_index: Ints,
     work: Workspace,
-    check_memory: tuple[Records, Bytes],
-    batch: tuple[Floats, Ints, Ints, Bools, Floats, Floats],
+    check_memory: tuple[Records, Bytes, Floats],
+    batch: tuple[Floats, Ints, Bools, Floats, Floats],
     findings: tuple[Ints, Floats, Floats, Ints, Floats, Bools],
     progress: Floats,
 ) -> None:
-    """`batch` and `findings` hold the contract's arrays. `progress` gets each key's warm-up."""
-    options, table, starts = settings[0][0], settings[1], settings[2]
-    all_values, offsets, key_index, learn, times, exposures = batch
+    """`models` has each one's options, the places of its blocks, and its table of checks.
+
+    `batch` and `findings` hold the contract's arrays. `progress` gets each key's warm-up.
+    """
+    options, places, tables = models
+    all_values, offsets, learn, times, exposures = batch
     status, statistics, p_values, causes, details, rebaselined = findings
-    shape, is_counts = work.shape, work.shape.features == 0
-    for at in range(len(key_index)):
-        row = rows[key_index[at]]
-        state = open_state(row, starts, shape)
-        key, checks = state.key, Checks(table, check_memory[0], check_memory[1], row)
-        values = all_values[offsets[at] : offsets[at + 1]]
-        empty = _is_empty(values, is_counts)
-        progress[at] = key.filled + (learn[at] and (is_counts or not empty))
-        started = is_counts or key.filled > 0 or not empty
-        if not (key.ready or (learn[at] and started)):
+    shape, is_counts, errors = work.shape, work.shape.features == 0, work.errors
+    is_monthly = options[0].window >= MONTH
+    for at in range(len(row_index)):
+        if row_index[at] == NO_ROW:
             continue
-
-        time, must_restart = clock.window_time(key, times[at]), False
-        if options.season and learn[at]:
-            must_restart = clock.advance_clock(options, key, time)
-            if must_restart:
-                learning.restart(state)
-            time = key.latest
-        slot = clock.find_slot(options, key, time, shape.slots)
-        exposure = 1.0 if options.window >= MONTH else exposures[at]
-        period = clock.windows_per_season(options, key)
-        window = WindowValues(values, exposure, empty, _is_complete(values), slot, period)
-        channels, residuals = state.channels[CURRENT], work.residuals[CURRENT]
-        seen = Observation(
-            options, key, shape, window, channels, residuals, work.factor, work.decorrelated
-        )
-        if must_restart:
-            dispatch.reset_checks(checks, seen, RESTARTED)
-            calibration.clear_tails(checks)
-        if key.dormant and empty:
-            status[at], statistics[at], p_values[at] = SCORED, 0.0, 1.0
-            _explain_accepted_silence(table, details[at])
-            continue
-
-        measure_window(state, work, window, CURRENT)
-        if not key.ready:
-            learning.learn_forecasts(state, work, window)
-            learning.end_warm_up(options, key, window)
-            continue
-
-        dispatch.score_checks(checks, seen)
-        found = combine(options, key, mixture, checks)
-        status[at], p_values[at], causes[at] = SCORED, found.p_value, found.cause
-        statistics[at] = abs(math.log(max(found.raw_p_value, 1e-300)))
-        _explain(mixture, checks, seen, found, details[at])
-        if not learn[at] or learning.leaves_run_open(key, work, window, found):
-            continue
-
-        earlier_run = key.run
-        learning.follow_run(state, window, found)
-        calibration.learn_tails(mixture, checks, key, earlier_run)
-        dispatch.learn_checks(checks, seen)
-        learning.learn_forecasts(state, work, window)
-        reason = learning.end_lasting_run(options, state, work, window, found)
-        if reason != learning.NOT_OVER:
-            rebaselined[at] = True
-            dispatch.reset_checks(checks, seen, reason)
-            calibration.drop_held(checks)
+        row, values = rows[row_index[at]], all_values[offsets[at] : offsets[at + 1]]
+        empty, in_use = _is_empty(values, is_counts), _model_in_use(row, places, work)
+        # A month's count goes with its length. What an hour more or less holds is unknown.
+        exposure, length = (1.0, exposures[at]) if is_monthly else (exposures[at], 1.0)
+        for index in range(len(work.rhythm)):
+            work.rhythm[index] = length if index < shape.series else 0.0
+        given = (values, times[at], exposure, empty, _is_complete(values), learn[at])
+        best = 0
+        for model in range(len(places)):
+            state = open_state(row, places[model], shape)
+            key, checks = state.key, Checks(tables[model], *check_memory, row)
+            if model == 0:
+                progress[at] = key.filled + (learn[at] and (is_counts or not empty))
+            was_ready = key.ready
+            if not (is_counts or key.filled > 0 or not empty):
+                for index in range(errors.shape[1]):
+                    errors[model, index, 0] = math.nan
+                continue
+            shown = details[at, : details.shape[1] * (model == in_use)]
+            p_value, raw_p_value, cause, is_rebaselined = observe_window(
+                options[model], state, checks, work, given, errors[model], shown
+            )
+            if model == in_use and not math.isnan(p_value):
+                status[at], p_values[at], causes[at] = SCORED, p_value, cause
+                statistics[at] = abs(math.log(max(raw_p_value, 1e-300)))
+                rebaselined[at] = is_rebaselined
+            if model == 0:
+                continue
+            comparisons = view(row[places[model].comparisons :], COMPARISON, errors.shape[1])
+            if learn[at]:
+                period = windows_per_season(options[model], key)
+                compare_models(comparisons, errors[model], errors[best], period)
+            best = model if comparisons[0].in_use else best
+            if not was_ready and model >= in_use:
+                break  # a longer season is learned on top of this one

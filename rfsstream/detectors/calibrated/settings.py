@@ -22,6 +22,9 @@ class CalibratedSettings(DetectorSettings, frozen=True):
         Literal["both", "up", "down"],
         Meta(description="Which changes in a count may raise an alarm."),
     ] = "both"
+    min_count: Annotated[
+        int, Meta(ge=0, le=10**15, description="A rise to fewer points than this is no alarm.")
+    ] = 0
     min_count_change: Annotated[
         float,
         Meta(ge=0, le=1e6, description="Ignore counts within this fraction of the expected count."),
@@ -50,11 +53,14 @@ class CalibratedSettings(DetectorSettings, frozen=True):
 
 
 def compiled_options(settings: CalibratedSettings, context: Context) -> Records:
-    options = np.zeros(1, OPTIONS)
+    """A record for each model: the one with no season first."""
+    seasons = (0, context.season, *context.longer_seasons) if context.season else (0,)
+    options = np.zeros(len(seasons), OPTIONS)
     options["alpha"] = context.alpha
-    options["season"] = context.season or 0
+    options["season"] = seasons
     options["window"] = context.window or 0
     options["count_side"] = {"both": 0, "up": 1, "down": -1}[settings.count_direction]
+    options["min_count"] = settings.min_count
     options["min_count_change"] = settings.min_count_change
     options["min_feature_change"] = settings.min_feature_change
     options["rebaseline_after"] = settings.rebaseline_after or 0

@@ -23,6 +23,12 @@ RESIDUAL = record(
     limit="f8",  # the largest error, in this direction, that is learned from in full
     effect="f8",  # the size of the error in the user's units; for counts, over the expected
     unit="f8",  # the effect of an error of 1
+    novelty="f8",  # how much of the error would be left, had the forecast followed the run
+    staleness="f8",  # what the run's unlearned windows add to the inflation
+    offset="f8",  # the smoother's forecast, less the slow level
+    old_level="f8",  # the slow level before it learned from the window
+    inherited="f8",  # the shorter seasons' part in `expected`: a factor or an offset
+    seasonal="f8",  # features: all the seasons' offset
     profile="f8",  # counts: the season's part in `expected`
     pivot="f8",  # features: the variance that earlier features leave unexplained
     floor="f8",  # features: a variance below this is rounding
@@ -32,7 +38,6 @@ RESIDUAL = record(
     measured="?",  # the window has this summary
     scored="?",  # and the channel has learned enough to score it
     varies="?",  # features: it is neither constant nor a copy
-    one_tailed="?",  # counts: no count could be as far out on the other side
 )
 
 # The settings, as compiled code reads them.
@@ -41,6 +46,7 @@ OPTIONS = record(
     season="f8",  # 0 for none
     window="f8",  # 0 if unknown
     count_side="f8",  # +1 or −1 for a one-sided count, else 0
+    min_count="f8",
     min_count_change="f8",
     min_feature_change="f8",
     rebaseline_after="f8",  # 0 to choose by the season
@@ -57,7 +63,8 @@ class WindowValues(NamedTuple):
     empty: bool
     complete: bool  # no feature is missing
     slot: int  # its place in the season
-    period: float  # the windows in a season
+    phase: float  # how far through the season it is, from 0 to 1
+    period: float  # the places in a season: a window each, though they may share slots
 
 
 class Workspace(NamedTuple):
@@ -68,13 +75,18 @@ class Workspace(NamedTuple):
     factor: Floats  # L in covariance = L D Lᵀ
     decorrelated: Floats  # points × features: L⁻¹ (point − expected)
     huber_weights: Floats  # for each point, the factor that pulls it in if it is far out
+    # What the shorter seasons expect, for each series (a factor) and feature (an offset).
+    rhythm: Floats
+    errors: Floats  # models × (series and features) × 2, to compare the models by
 
     @classmethod
-    def of(cls, shape: Shape, most_points: int) -> "Workspace":
+    def of(cls, shape: Shape, most_points: int, models: int = 1) -> "Workspace":
         return cls(
             shape,
             np.zeros((2, shape.channels), RESIDUAL),
             np.zeros((shape.features, shape.features)),
             np.empty((most_points, shape.features)),
             np.empty(most_points),
+            np.zeros(sum(shape)),
+            np.zeros((models, sum(shape), 2)),
         )

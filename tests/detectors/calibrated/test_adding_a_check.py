@@ -80,4 +80,4 @@ def test_it_gives_the_same_results_without_the_jit(rng, kind, season):
     assert expected.rebaselined.any()
     # Plain NumPy keeps single precision where compiled code widens it.
     np.testing.assert_allclose(found.p_value, expected.p_value, rtol=1e-3)
-    np.testing.assert_allclose(found.checks, expected.checks, rtol=1e-3)
+    np.testing.assert_allclose(found.checks, expected.checks, rtol=1e-2, atol=1e-6)

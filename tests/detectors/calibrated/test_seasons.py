@@ -3,6 +3,9 @@ import pytest
 
 from benchmarks.accuracy.measures import alarm_rate
 from benchmarks.accuracy.streams import DAY, HOUR, WEEK, Streams, observe, p_values
+from rfsstream.detectors.contract import MONTH, Context
+from rfsstream.detectors.registry import build_detector
+from tests.support import detectors
 
 
 @pytest.fixture(params=range(3))
@@ -29,7 +32,7 @@ def test_a_peak_count_is_an_alarm_in_the_trough(rng, step, season, known):
     jitter = 0 if known else rng.uniform(0, 0.05 * step, len(times))
     window = step if known else None
     p = p_values(Streams.of_counts(counts, times=times + jitter, season=season, window=window))[0]
-    assert np.isfinite(p).argmax() == 2 * period
+    assert np.isfinite(p).argmax() == 8  # until the season has proved itself, it is not used
     assert alarm_rate(p) < 0.02
     assert p[-1] < 0.01
 
@@ -111,3 +114,87 @@ def test_location_follows_the_season(rng):
     p = p_values(Streams.of_patterns(patterns, times=DAY * np.arange(211), season=WEEK))[0]
     assert alarm_rate(p) < 0.03
     assert p[-1] < 0.01
+
+
+@pytest.mark.parametrize(("step", "season"), [(300.0, WEEK), (60.0, DAY)])
+@pytest.mark.parametrize("known", [True, False])
+def test_a_short_daily_job_is_normal_and_its_absence_is_not(rng, step, season, known):
+    times = step * np.arange(round(5 * season / step))
+    is_job = times % DAY == 6 * HOUR
+    jobs = np.flatnonzero(is_job)
+    is_job[jobs[-1]] = False
+    counts, window = rng.poisson(20 + 200 * is_job), step if known else None
+    p = p_values(Streams.of_counts(counts, times=times, season=season, window=window))[0]
+    assert (p[jobs[len(jobs) * 3 // 5 : -1]] < 0.01).sum() <= 1
+    assert p[jobs[-1]] < 0.01
+
+
+def days_from(first, count):
+    days = np.datetime64(first) + np.arange(count)
+    return days.astype(float) * DAY, (days - days.astype("M8[M]")).astype(int) + 1
+
+
+@pytest.mark.parametrize("window", [DAY, None])
+@pytest.mark.parametrize("weekly", [False, True])
+def test_a_calendar_month(rng, window, weekly):
+    times, day = days_from("2021-01-01", 1461)
+    rates = np.where(day == 1, 600.0, 200.0)
+    ordinary, doubled = np.flatnonzero(day == 1)[-3], np.flatnonzero(day == 15)[-2]
+    rates[ordinary], rates[doubled] = 200, 400
+    seasons = {"season": MONTH}
+    if weekly:
+        rates *= np.resize([1, 0.4, 0.3, 1, 1, 1, 1], len(rates))
+        seasons = {"season": WEEK, "longer_seasons": (MONTH,)}
+    p = p_values(Streams.of_counts(rng.poisson(rates), times=times, window=window, **seasons))[0]
+    assert p[ordinary] < 0.01
+    assert p[doubled] < 0.01
+    assert (p[day == 1][12:] < 0.01).sum() <= 3
+
+
+def test_the_last_days_of_months_are_alike(rng):
+    times, day = days_from("2022-01-01", 1100)
+    is_last = np.roll(day, -1) == 1
+    p = p_values(Streams.of_counts(rng.poisson(100 + 300 * is_last), times=times, season=MONTH))[0]
+    assert (p[is_last][12:] < 0.01).sum() <= 2
+
+
+@pytest.mark.parametrize("window", [MONTH, None])
+def test_a_year_of_months(rng, window):
+    months = np.datetime64("2005-01") + np.arange(192)
+    rates = np.resize([100.0] * 11 + [400.0], len(months))
+    rates[-1] = 100
+    times = months.astype("M8[s]").astype(float)
+    streams = Streams.of_counts(rng.poisson(rates), times=times, season=12 * MONTH, window=window)
+    p = p_values(streams)[0]
+    assert (p[96:-1] < 0.01).sum() <= 3
+    assert p[-1] < 0.01
+
+
+def test_a_day_and_a_week_together(rng):
+    times = HOUR * np.arange(24 * 7 * 8)
+    rates = rhythm(times) * np.where(times // DAY % 7 >= 5, 0.4, 1)
+    early, late = 24 * 10 + 18, len(times) - 12
+    rates[early] *= 6  # in the second week, when only the day is known
+    rates[late] /= 0.4  # a weekday's count on a Sunday
+    p = p_values(hourly(rng.poisson(rates), longer_seasons=(WEEK,)))[0]
+    assert p[early] < 0.01
+    assert p[late] < 0.01
+    assert alarm_rate(p[24 * 28 :]) < 0.025
+
+
+def test_a_needless_season_changes_hardly_a_score(rng):
+    counts = rng.poisson(50 * rng.gamma(10, 0.1, 2000))
+    same = p_values(hourly(counts)) == p_values(Streams.of_counts(counts))
+    assert same[0, 8:].mean() > 0.9
+
+
+def test_a_step_that_needs_more_slots_is_found_in_any_batch(rng):
+    counts, times = rng.poisson(20, (40, 1)), 300.0 * np.arange(40)
+    detector = build_detector("calibrated", {}, Context(season=WEEK))
+    columns = {"key_index": np.arange(40) % 2, "times": times * np.resize([1, 100], 40)}
+    whole, parts = [b"", b""], [b"", b""]
+    expected = detectors.observe(detector, counts, "counts", whole, **columns)
+    found = detectors.observe(detector, counts, "counts", parts, batch_size=3, **columns)
+    np.testing.assert_array_equal(found.checks, expected.checks)
+    assert parts == whole
+    assert len(whole[0]) > 2 * len(whole[1])

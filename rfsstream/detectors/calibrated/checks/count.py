@@ -4,21 +4,44 @@ import math
 
 import numpy as np
 
+from rfsstream.detectors.calibrated.checks.extent import (
+    EXTENT,
+    FAR_DOWN,
+    FAR_UP,
+    extent_edge,
+    extent_neg_log_p,
+    learn_extent,
+    reset_extent,
+)
 from rfsstream.detectors.calibrated.checks.interface import (
-    RESTARTED,
+    DOWN,
+    RULED_OUT,
+    SILENCED,
+    UP,
     Check,
     Memory,
     Observation,
+    Statistic,
     is_allowed,
 )
 from rfsstream.detectors.calibrated.compiling import Record, kernel, record, view
 from rfsstream.detectors.calibrated.constants import (
     BUSY_COUNT,
+    EXTENT_ROOT_COUNT,
+    EXTENT_WEIGHT,
     LONGEST_SILENCE,
     RARELY_EMPTY,
     SILENCE_MEMORY,
+    SMALLEST_FALL,
+    SPARSE_FALL_WEIGHT,
+    TRUST_IN_EXTENTS,
+    TRUST_IN_MEANS,
 )
-from rfsstream.detectors.calibrated.forecast.counts import expected_total
+from rfsstream.detectors.calibrated.forecast.counts import (
+    count_level,
+    expected_total,
+    relative_variance,
+)
 from rfsstream.detectors.contract import (
     COUNT_CHECK,
     DIRECTION,
@@ -30,47 +53,61 @@ from rfsstream.detectors.contract import (
 )
 from rfsstream.stats.arrays import Floats
 from rfsstream.stats.residuals import (
-    count_to_normal,
-    neg_log_p_of_z,
     normal_to_count,
     normal_to_t,
-    z_of_neg_log_p,
 )
-from rfsstream.stats.special import log_complement, normal_isf_log
+from rfsstream.stats.special import log_complement, log_normal_sf, normal_isf_log
 
-STATE = record(
+SILENCE = record(
     busy="f8",  # recent windows in which several points were expected
     gaps="f8",  # how many of those were empty
     silence="f8",  # empty windows in a row among them
 )
+# The block is one `SILENCE`, and then an `EXTENT` for each series.
+_WORDS, _WORDS_EACH = SILENCE.itemsize // 8, EXTENT.itemsize // 8
+_FIRST_EXTENT = SILENCE.itemsize
 
 
 def score(memory: Memory, seen: Observation) -> None:
-    result, series = memory.result, seen.shape.series
-    greatest = greatest_allowed = observed = 0.0
-    scored = 0
+    result, series, options = memory.result, seen.shape.series, seen.options
+    extents = view(memory.state[_FIRST_EXTENT:], EXTENT, series)
+    observed = scored = 0.0
+    can_fall = has_extent = False
+    for k in range(4):
+        result.neg_log_p[k] = result.allowed[k] = 0.0
     for index in range(series):
         residual = seen.residuals[index]
-        observed += residual.expected + residual.error
-        if residual.scored:
-            scored += 1
-            neg_log_p = neg_log_p_of_z(residual.z) + (math.log(2) if residual.one_tailed else 0.0)
-            greatest = max(greatest, neg_log_p)
-            if is_allowed(seen.options, True, residual.error, residual.effect):
-                greatest_allowed = max(greatest_allowed, neg_log_p)
-    if scored:
-        result.neg_log_p = _greatest_of(greatest, scored)
-        result.allowed_neg_log_p = _greatest_of(greatest_allowed, scored)
-    result.allowed_factor = 0.5 if seen.options.count_side else 1.0
+        count = residual.expected + residual.error
+        observed += count
+        if not residual.scored:
+            continue
+        scored += 1
+        can_fall |= residual.expected >= SMALLEST_FALL
+        allowed = is_allowed(options, True, residual.error, residual.effect, count)
+        _note(result, UP if residual.z > 0 else DOWN, -log_normal_sf(abs(residual.z)), allowed)
+        side, value = extent_neg_log_p(extents[index], _adjusted(seen, index), series)
+        has_extent |= not math.isnan(value)
+        # The forecast must agree on the side, and an hour more or less breaks no record.
+        if (side == FAR_UP) == (residual.error > 0) and residual.measured and value > 0:
+            _note(result, side, value, allowed)
+    for k in range(2):
+        result.neg_log_p[k] = _greatest_of(result.neg_log_p[k], scored)
+        result.allowed[k] = _greatest_of(result.allowed[k], scored)
+        if not has_extent:
+            result.neg_log_p[FAR_UP + k] = result.allowed[FAR_UP + k] = math.nan
+        if options.count_side:
+            result.allowed[2 * k + (options.count_side > 0)] = RULED_OUT
+        if not can_fall:
+            result.weights[2 * k + DOWN] *= SPARSE_FALL_WEIGHT
     expected = expected_total(seen.residuals, series)
     if seen.window.empty and expected >= BUSY_COUNT:
-        result.bound = _silence_p_value(view(memory.state, STATE, 1)[0])
-    else:
-        result.bound = expected / observed if observed > expected else 1.0  # Markov's inequality
+        result.bounds[DOWN] = _silence_p_value(view(memory.state, SILENCE, 1)[0])
+    elif observed > expected:
+        result.bounds[UP] = expected / observed  # Markov's inequality
 
 
 def learn(memory: Memory, seen: Observation) -> None:
-    state = view(memory.state, STATE, 1)[0]
+    state = view(memory.state, SILENCE, 1)[0]
     busy = expected_total(seen.residuals, seen.shape.series) >= BUSY_COUNT
     if not seen.window.empty:
         state.gaps = state.gaps * (1 - 1 / SILENCE_MEMORY) + state.silence
@@ -78,27 +115,52 @@ def learn(memory: Memory, seen: Observation) -> None:
         state.silence = 0.0
     elif busy:
         state.silence += 1
+    extents = view(memory.state[_FIRST_EXTENT:], EXTENT, seen.shape.series)
+    for index in range(len(extents)):
+        learn_extent(extents[index], _adjusted(seen, index), seen.key.run)
 
 
 def reset(memory: Memory, seen: Observation, reason: int) -> None:
-    if reason != RESTARTED:
-        view(memory.state, STATE, 1)[0].silence = 0.0
+    view(memory.state, SILENCE, 1)[0].silence = 0.0
+    extents = view(memory.state[_FIRST_EXTENT:], EXTENT, seen.shape.series)
+    for index in range(0 if reason == SILENCED else len(extents)):
+        channel = seen.channels[index]
+        deviation = math.sqrt(relative_variance(channel)) * channel.level
+        deviation = _stabilised(channel.level + deviation) - _stabilised(channel.level)
+        reset_extent(extents[index], _adjusted(seen, index), deviation, reason)
 
 
 def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     """The most unusual series, and the counts that this check would accept."""
-    series = seen.shape.series
+    result, series = memory.result, seen.shape.series
+    extents = view(memory.state[_FIRST_EXTENT:], EXTENT, series)
     chosen, largest = 0, -1.0
-    for index in range(series):
+    for index in range(series if series > 1 else 0):
         residual = seen.residuals[index]
-        allowed = is_allowed(seen.options, True, residual.error, residual.effect)
-        if allowed and abs(residual.z) > largest:
-            chosen, largest = index, abs(residual.z)
-    residual = seen.residuals[chosen]
-    observed = np.rint(residual.expected + residual.error)
-    low, high = _count_range(residual, memory.result.threshold + math.log(series))
-    high = max(min(high, np.floor(residual.expected * series / seen.options.alpha)), low)  # Markov
-    if memory.result.is_cause:
+        count, size = residual.expected + residual.error, abs(residual.z)
+        if result.leading >= FAR_UP:
+            side, size = extent_neg_log_p(extents[index], _adjusted(seen, index), series)
+            size *= side == result.leading
+        if (
+            is_allowed(seen.options, True, residual.error, residual.effect, count)
+            and size > largest
+        ):
+            chosen, largest = index, size
+    residual, several = seen.residuals[chosen], math.log(series)
+    observed, expected = np.rint(residual.expected + residual.error), residual.expected
+    low = _edge(residual, result.thresholds[DOWN] + several, -1.0)
+    high = _edge(residual, result.thresholds[UP] + several, 1.0)
+    extent, seasonal = extents[chosen], _seasonal(seen, chosen)
+    lowest = _unstabilised(
+        seasonal + extent_edge(extent, result.thresholds[FAR_DOWN] + several, -1.0)
+    )
+    highest = _unstabilised(
+        seasonal + extent_edge(extent, result.thresholds[FAR_UP] + several, 1.0)
+    )
+    low = np.ceil(max(low, min(lowest, expected)))
+    markov = expected * series / seen.options.alpha
+    high = max(np.floor(min(high, max(highest, expected), markov)), low)
+    if result.is_cause:
         # Recalibration can let a count alarm from just inside its own range.
         details[DIRECTION] = math.copysign(1.0, residual.error)
         if residual.error > 0:
@@ -109,15 +171,54 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
             high = max(low, high)
     elif not low <= observed <= high:
         details[DIRECTION] = math.copysign(1.0, residual.error)
-    details[OBSERVED], details[EXPECTED] = observed, residual.expected
+    details[OBSERVED], details[EXPECTED] = observed, expected
     details[LOW], details[HIGH] = low, high
     if not seen.shape.features:
         details[FEATURE] = chosen
 
 
 @kernel
-def _greatest_of(neg_log_p: float, series: int) -> float:
+def _note(result: Record, k: int, value: float, allowed: bool) -> None:
+    result.neg_log_p[k] = max(result.neg_log_p[k], value)
+    if allowed:
+        result.allowed[k] = max(result.allowed[k], value)
+
+
+@kernel
+def _stabilised(count: float) -> float:
+    """Like a root for small counts and like a log for large ones, so that growth is a line."""
+    return math.asinh(math.sqrt(max(count, 0.0) / EXTENT_ROOT_COUNT))
+
+
+@kernel
+def _seasonal(seen: Observation, index: int) -> float:
+    """What the season adds to a stabilised count."""
+    channel = seen.channels[index]
+    if seen.residuals[index].profile == channel.mean_profile:
+        return 0.0
+    usual = count_level(channel)
+    return _stabilised(usual * seen.residuals[index].profile) - _stabilised(
+        usual * channel.mean_profile
+    )
+
+
+@kernel
+def _adjusted(seen: Observation, index: int) -> float:
+    """The count for its extent: stabilised, and with the season taken out."""
+    residual = seen.residuals[index]
+    return _stabilised(residual.expected + residual.error) - _seasonal(seen, index)
+
+
+@kernel
+def _unstabilised(value: float) -> float:
+    return EXTENT_ROOT_COUNT * math.sinh(min(max(value, 0.0), 100.0)) ** 2
+
+
+@kernel
+def _greatest_of(neg_log_p: float, series: float) -> float:
     """Allow for having picked the most unusual of several series (Šidák)."""
+    if not series:
+        return math.nan
     if series == 1 or neg_log_p > 30 or neg_log_p == 0:
         return max(neg_log_p - math.log(series), 0.0)
     return -log_complement(series * log_complement(-neg_log_p))
@@ -139,15 +240,10 @@ def _silence_p_value(state: Record) -> float:
 
 
 @kernel
-def _count_range(residual: Record, neg_log_p: float) -> tuple[float, float]:
-    """The lowest and highest counts whose nominal −log p is less than this."""
-    mean, variance = residual.expected, residual.variance
-    t = normal_to_t(z_of_neg_log_p(neg_log_p), residual.df)
-    low = np.ceil(normal_to_count(-t, mean, variance))
-    if low == 0:
-        one_tailed = normal_to_t(normal_isf_log(-neg_log_p), residual.df)
-        t = min(t, max(one_tailed, -count_to_normal(0.0, mean, variance)))
-    return low, max(np.floor(normal_to_count(t, mean, variance)), low)
+def _edge(residual: Record, neg_log_p: float, side: float) -> float:
+    """The count whose one-sided nominal −log p is this."""
+    t = normal_to_t(max(normal_isf_log(-neg_log_p), 0.0), residual.df)
+    return normal_to_count(side * t, residual.expected, residual.variance)
 
 
 CHECK = Check(
@@ -156,9 +252,12 @@ CHECK = Check(
     explain,
     learn,
     reset,
+    statistics=(
+        *2 * [Statistic(1 - EXTENT_WEIGHT, TRUST_IN_MEANS)],
+        *2 * [Statistic(EXTENT_WEIGHT, TRUST_IN_EXTENTS)],
+    ),
     kinds=("points", "counts"),
-    state_type=STATE,
-    state_count=lambda shape: 1,
+    state_count=lambda shape: _WORDS + _WORDS_EACH * shape.series,
     needs_all_features=False,
     always_explained=True,
 )

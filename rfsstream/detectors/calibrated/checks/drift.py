@@ -1,37 +1,40 @@
-"""`drift`: a small lasting shift in the count, the location or the spread.
+"""`drift`: evidence of a change in the count, the location or the spread, added up over windows.
 
-Each channel has an EWMA of its clipped, standardised errors, which is tested against a variance
-that allows for their autocorrelation.
+Each channel has four CUSUMs of its clipped z-scores: for a rise and for a fall, each of a large
+size that shows in a few windows, and of a small size that takes many.
 """
 
 import math
 
 from rfsstream.detectors.calibrated.checks.interface import (
-    REPLACED,
-    RESTARTED,
+    FEW_WINDOWS,
+    MANY_WINDOWS,
+    RULED_OUT,
     SHIFTED,
     Check,
     Memory,
     Observation,
+    Statistic,
     is_allowed,
 )
 from rfsstream.detectors.calibrated.compiling import Record, Records, kernel, record, view
 from rfsstream.detectors.calibrated.constants import (
-    AUTOCOVARIANCE_PRIOR,
     BURSTY_MEAN_WEIGHT,
     DRIFT_CLIP,
-    DRIFT_WEIGHT,
+    DRIFT_OF_COUNT,
+    DRIFT_OF_SPREAD,
     DRIFT_YOUTH,
     DRIFTED,
+    LARGE_SHIFT,
+    LARGE_SHIFT_WEIGHT,
     OLD_MEAN_WEIGHT,
-    VARIANCE_MEMORY,
+    SMALL_SHIFT,
+    TRUST_IN_SUMS,
 )
-from rfsstream.detectors.calibrated.forecast.channel import smoothing_weight
 from rfsstream.detectors.calibrated.forecast.counts import relative_variance
 from rfsstream.detectors.calibrated.state import Shape
 from rfsstream.detectors.contract import DIRECTION, EXPECTED, FEATURE, OBSERVED, CheckSpec
 from rfsstream.stats.arrays import Floats
-from rfsstream.stats.special import log_chi2_sf
 
 _SPEC = CheckSpec(
     "drift",
@@ -44,74 +47,65 @@ _SPEC = CheckSpec(
     ),
 )
 
-# For each channel.
+# For each channel, in the order of the statistics: large up and down, then small up and down.
 STATE = record(
-    ewma="f4",
-    autocovariance="f4",  # the mean product of a standardised error and the EWMA before it
-    recent_autocovariance="f4",  # the same, a few windows ago
-    settled_autocovariance="f4",  # and a few before that: a shift must not explain itself away
+    sums="4f4",
+    errors="4f4",  # each sum's mean error since it left 0, in standard deviations
+    windows="4f4",  # and the number of them
 )
-_UPDATE = record(increment="f8", ewma="f8", z="f8")
-
-_VARIANCE = DRIFT_WEIGHT / (2 - DRIFT_WEIGHT)  # of the EWMA, if windows are independent
+_SUMS = 4
+_OVERSHOOT = 0.583  # P(CUSUM > h) is about exp(−h − this × shift) (Siegmund)
 
 
 def score(memory: Memory, seen: Observation) -> None:
-    updates = view(memory.scratch, _UPDATE, len(seen.channels))
-    _update(view(memory.state, STATE, len(updates)), updates, seen)
-    squares = allowed_squares = scored = 0.0
-    for index in range(_spread_channel(seen.shape) + 1):
-        if seen.residuals[index].scored:
-            scored += 1
-            squares += updates[index].z ** 2
-            if seen.options.filtered and _is_allowed(seen, index, updates[index]):
-                allowed_squares += updates[index].z ** 2
-    if scored:
-        memory.result.neg_log_p = -log_chi2_sf(squares, scored)
-        if seen.options.filtered:
-            memory.result.allowed_neg_log_p = -log_chi2_sf(allowed_squares, scored)
+    result, channels = memory.result, _watched(seen.shape)
+    states, updates = view(memory.state, STATE, channels), view(memory.scratch, STATE, channels)
+    for k in range(_SUMS):
+        greatest = greatest_allowed = -math.inf
+        for index in range(channels):
+            _update(states[index], updates[index], k, seen, index)
+            if seen.residuals[index].scored:
+                value = _neg_log_p(updates[index], k, seen.shape, index)
+                greatest = max(greatest, value)
+                if seen.options.filtered and _is_allowed(seen, index, updates[index], k):
+                    greatest_allowed = max(greatest_allowed, value)
+        if greatest > -math.inf:
+            result.neg_log_p[k], result.allowed[k] = greatest, max(greatest_allowed, 0.0)
+            if not seen.shape.features and _sign(k) * seen.options.count_side < 0:
+                result.allowed[k] = RULED_OUT
 
 
 def learn(memory: Memory, seen: Observation) -> None:
-    states = view(memory.state, STATE, len(seen.channels))
-    updates = view(memory.scratch, _UPDATE, len(states))
-    for index in range(len(states)):
-        state, update = states[index], updates[index]
-        if seen.residuals[index].scored and seen.key.run <= 1:
-            windows = seen.channels[index].seen + AUTOCOVARIANCE_PRIOR
-            weight = smoothing_weight(windows, VARIANCE_MEMORY)
-            state.autocovariance += weight * (update.increment * state.ewma - state.autocovariance)
-        state.ewma = update.ewma
-        if seen.key.turn == 0 and not seen.key.run:
-            state.settled_autocovariance = state.recent_autocovariance
-            state.recent_autocovariance = state.autocovariance
+    channels = _watched(seen.shape)
+    states, updates = view(memory.state, STATE, channels), view(memory.scratch, STATE, channels)
+    for index in range(channels):
+        states[index] = updates[index]
 
 
 def reset(memory: Memory, seen: Observation, reason: int) -> None:
-    states = view(memory.state, STATE, len(seen.channels))
+    states = view(memory.state, STATE, _watched(seen.shape))
     if reason == SHIFTED:
-        _relearn_levels(view(memory.scratch, _UPDATE, len(states)), seen)
-    for index in range(_spread_channel(seen.shape) + 1 if reason == SHIFTED else len(states)):
-        state = states[index]
-        state.ewma = 0.0
-        if reason == RESTARTED:
-            state.settled_autocovariance = 0.0
-        if reason in (RESTARTED, REPLACED):
-            state.autocovariance = state.recent_autocovariance = state.settled_autocovariance
+        _relearn_levels(states, seen)
+    for index in range(len(states)):
+        for k in range(_SUMS):
+            states[index].sums[k] = states[index].windows[k] = 0.0
 
 
 def explain(memory: Memory, seen: Observation, details: Floats) -> None:
-    updates, series = view(memory.scratch, _UPDATE, len(seen.channels)), seen.shape.series
-    chosen, largest = 0, -1.0
-    for index in range(_spread_channel(seen.shape) + 1):
-        allowed = seen.residuals[index].scored and _is_allowed(seen, index, updates[index])
-        if allowed and abs(updates[index].z) > largest:
-            chosen, largest = index, abs(updates[index].z)
-    residual, ewma = seen.residuals[chosen], updates[chosen].ewma
-    details[DIRECTION] = math.copysign(1.0, ewma)
-    if chosen == _spread_channel(seen.shape):
+    updates, k = view(memory.scratch, STATE, _watched(seen.shape)), memory.result.leading
+    chosen, largest, series = 0, -1.0, seen.shape.series
+    for index in range(len(updates)):
+        value = _neg_log_p(updates[index], k, seen.shape, index)
+        allowed = seen.residuals[index].scored and _is_allowed(seen, index, updates[index], k)
+        if allowed and value > largest:
+            chosen, largest = index, value
+    details[DIRECTION], residual = _sign(k), seen.residuals[chosen]
+    if chosen == len(updates) - 1:
         return
-    lately = residual.expected + ewma * math.sqrt(residual.variance)
+    # The windows that carried a sum over its limit were luckier than most, so shrink their mean.
+    windows = updates[chosen].windows[k]
+    error = updates[chosen].errors[k] * windows / (windows + 1 / _shift(k))
+    lately = residual.expected + error * math.sqrt(residual.variance)
     details[OBSERVED] = max(lately, 0.0) if chosen < series else lately
     details[EXPECTED] = residual.expected
     if chosen >= series:
@@ -121,57 +115,79 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
 
 
 @kernel
-def _spread_channel(shape: Shape) -> int:
-    return shape.series + shape.features
+def _watched(shape: Shape) -> int:
+    """How many channels: all but the farthest point's. The last is the spread's."""
+    return shape.series + shape.features + 1
 
 
 @kernel
-def _update(states: Records, updates: Records, seen: Observation) -> None:
-    """Add the window to each channel's EWMA, in the updates only."""
-    agreement = 0.0
-    for index in range(len(states)):
-        residual, ewma = seen.residuals[index], states[index].ewma
-        if residual.scored:
-            error = residual.error / math.sqrt(residual.variance)
-            updates[index].increment = error = min(max(error, -DRIFT_CLIP), DRIFT_CLIP)
-            agreement += ewma * (error - max(abs(ewma), DRIFTED) * math.copysign(0.5, ewma))
-    # When an abrupt change ends, what it left in the EWMA must not prolong the incident.
-    kept = 0.0 if seen.key.abrupt and agreement < 0 else 1 - DRIFT_WEIGHT
-    for index in range(len(states)):
-        state, update, channel = states[index], updates[index], seen.channels[index]
-        if not seen.residuals[index].scored:
-            update.ewma = state.ewma if kept else 0.0
-            continue
-        update.ewma = kept * state.ewma + DRIFT_WEIGHT * update.increment
-        youth = (DRIFT_YOUTH / channel.age) ** 2
-        weight = smoothing_weight(channel.seen + AUTOCOVARIANCE_PRIOR, 2 * VARIANCE_MEMORY)
-        beyond_chance = max(state.settled_autocovariance - math.sqrt(_VARIANCE * weight), 0.0)
-        carried = 2 * (1 - DRIFT_WEIGHT) / DRIFT_WEIGHT * beyond_chance
-        update.z = update.ewma / math.sqrt(_VARIANCE * (1 + carried + youth))
+def _sign(k: int) -> float:
+    return -1.0 if k % 2 else 1.0
 
 
 @kernel
-def _is_allowed(seen: Observation, index: int, update: Record) -> bool:
+def _shift(k: int) -> float:
+    return LARGE_SHIFT if k < 2 else SMALL_SHIFT
+
+
+@kernel
+def _update(state: Record, update: Record, k: int, seen: Observation, index: int) -> None:
+    """Add the window to one CUSUM, in the update only."""
+    residual, shift = seen.residuals[index], _shift(k)
+    total, error, windows = state.sums[k], state.errors[k], state.windows[k]
+    if residual.scored:
+        z = min(max(_sign(k) * residual.z, -DRIFT_CLIP), DRIFT_CLIP)
+        # When a change that has alarmed ends, its evidence must not prolong the incident.
+        if seen.key.alarming and z < min(abs(error) / 2, DRIFT_CLIP):
+            total = 0.0
+        # A young level is too rough to measure small shifts from.
+        roughness = DRIFT_YOUTH / math.sqrt(max(seen.channels[index].age, 1.0))
+        total = max(total + shift * (z * residual.novelty - max(shift / 2, roughness)), 0.0)
+        windows = windows + 1 if total > 0 and state.sums[k] > 0 else 1.0
+        latest = min(max(residual.error / math.sqrt(residual.variance), -1e30), 1e30)
+        error = latest if windows <= 1 else error + (latest - error) / windows
+    elif seen.key.alarming:
+        total = 0.0
+    update.sums[k], update.errors[k], update.windows[k] = total, error, windows
+
+
+@kernel
+def _neg_log_p(update: Record, k: int, shape: Shape, index: int) -> float:
+    """With the channel's share of the check (Bonferroni)."""
+    share = 1 / shape.series
+    if shape.features and index == 0:
+        share = DRIFT_OF_COUNT
+    elif shape.features:
+        of_features = (1 - DRIFT_OF_COUNT - DRIFT_OF_SPREAD) / shape.features
+        share = of_features if index <= shape.features else DRIFT_OF_SPREAD
+    total: float = update.sums[k]
+    return max(total + _OVERSHOOT * _shift(k) + math.log(share), 0.0) if total > 0 else 0.0
+
+
+@kernel
+def _is_allowed(seen: Observation, index: int, update: Record, k: int) -> bool:
     options, residual, is_count = seen.options, seen.residuals[index], index < seen.shape.series
     watched = options.drift_of_count if is_count else options.drift_of_location
-    if index == _spread_channel(seen.shape):
+    if index == _watched(seen.shape) - 1:
         watched = options.drift_of_spread
-    effect = abs(update.ewma) * math.sqrt(residual.variance) * residual.unit
-    return bool(watched and is_allowed(options, is_count, update.ewma, effect))
+    change = _sign(k) * max(abs(update.errors[k]), 1e-9) * math.sqrt(residual.variance)
+    # One window must have reached `min_count` too, or a lone point could carry the sum over.
+    lately = residual.expected + min(change, residual.error)
+    effect = abs(change) * residual.unit
+    return bool(watched and is_allowed(options, is_count, change, effect, lately))
 
 
 @kernel
-def _relearn_levels(updates: Records, seen: Observation) -> None:
+def _relearn_levels(states: Records, seen: Observation) -> None:
     """Let the levels that have drifted find their new values. The variances are kept."""
-    series, spread = seen.shape.series, _spread_channel(seen.shape)
+    series, spread = seen.shape.series, len(states) - 1
     # Each feature's channel depends on the features before it, so they start again together.
     features_drifted = False
     for index in range(series, spread):
-        features_drifted |= seen.residuals[index].scored and abs(updates[index].z) > DRIFTED
-    for index in range(spread + 1):
-        channel = seen.channels[index]
-        drifted = seen.residuals[index].scored and abs(updates[index].z) > DRIFTED
-        if features_drifted if series <= index < spread else drifted:
+        features_drifted |= max(states[index].sums[2], states[index].sums[3]) > DRIFTED
+    for index in range(len(states)):
+        channel, drifted = seen.channels[index], max(states[index].sums[2], states[index].sums[3])
+        if features_drifted if series <= index < spread else drifted > DRIFTED:
             weight = OLD_MEAN_WEIGHT
             if index < series:  # one window says little about the level of a bursty count
                 factor, most = BURSTY_MEAN_WEIGHT
@@ -185,10 +201,13 @@ CHECK = Check(
     explain,
     learn,
     reset,
+    statistics=(
+        *2 * [Statistic(LARGE_SHIFT_WEIGHT, TRUST_IN_SUMS, FEW_WINDOWS)],
+        *2 * [Statistic(1 - LARGE_SHIFT_WEIGHT, TRUST_IN_SUMS, MANY_WINDOWS)],
+    ),
     kinds=("points", "counts"),
     state_type=STATE,
-    state_count=lambda shape: shape.channels,
-    scratch_bytes=lambda shape, _: shape.channels * _UPDATE.itemsize,
+    state_count=lambda shape: shape.channels - 1,
+    scratch_bytes=lambda shape, _: shape.channels * STATE.itemsize,
     needs_all_features=False,
-    cumulative=True,
 )

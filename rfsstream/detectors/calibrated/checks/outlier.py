@@ -8,9 +8,11 @@ from rfsstream.detectors.calibrated.checks.interface import (
     Check,
     Memory,
     Observation,
+    Statistic,
     is_allowed,
     report,
 )
+from rfsstream.detectors.calibrated.constants import TRUST_IN_SHAPES
 from rfsstream.detectors.calibrated.forecast.features import deviation_within
 from rfsstream.detectors.calibrated.forecast.scatter import GUMBEL_SCALE, farthest_point
 from rfsstream.detectors.calibrated.state import FARTHEST, FIRST_FEATURE, SPREAD
@@ -35,9 +37,9 @@ def score(memory: Memory, seen: Observation) -> None:
         return
     reduced = residual.error / (GUMBEL_SCALE * math.sqrt(residual.variance)) + _GUMBEL_MEAN
     tail = reduced if reduced > 20 else -math.log(-math.expm1(-math.exp(min(-reduced, 20.0))))
-    memory.result.neg_log_p = residual.df * math.log1p(tail / residual.df)
+    memory.result.neg_log_p[0] = residual.df * math.log1p(tail / residual.df)
     if not is_allowed(seen.options, False, residual.error, residual.effect):
-        memory.result.allowed_neg_log_p = 0.0
+        memory.result.allowed[0] = 0.0
 
 
 def explain(memory: Memory, seen: Observation, details: Floats) -> None:
@@ -55,4 +57,4 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     report(details, chosen, points[row, chosen], centre, centre - reach, centre + reach)
 
 
-CHECK = Check(_SPEC, score, explain)
+CHECK = Check(_SPEC, score, explain, statistics=(Statistic(trust=TRUST_IN_SHAPES),))

@@ -6,14 +6,18 @@ from rfsstream.detectors.calibrated.checks.interface import (
     Check,
     Memory,
     Observation,
+    Statistic,
     is_allowed,
     report,
+    score_sides,
+    side_reaches,
 )
+from rfsstream.detectors.calibrated.constants import TRUST_IN_SHAPES
 from rfsstream.detectors.calibrated.forecast.features import deviation_within, feature_mean
 from rfsstream.detectors.calibrated.state import FIRST_FEATURE, SPREAD
 from rfsstream.detectors.contract import CheckSpec
 from rfsstream.stats.arrays import Floats
-from rfsstream.stats.residuals import neg_log_p_of_z, normal_to_t, z_of_neg_log_p
+from rfsstream.stats.residuals import neg_log_p_of_z
 
 _SPEC = CheckSpec(
     "spread",
@@ -31,9 +35,9 @@ _SPEC = CheckSpec(
 def score(memory: Memory, seen: Observation) -> None:
     residual = seen.residuals[SPREAD]
     if residual.scored:
-        memory.result.neg_log_p = neg_log_p_of_z(residual.z)
-        if not is_allowed(seen.options, False, residual.error, residual.effect):
-            memory.result.allowed_neg_log_p = 0.0
+        value = neg_log_p_of_z(residual.z)
+        allowed = is_allowed(seen.options, False, residual.error, residual.effect)
+        score_sides(memory.result, residual.z, value, value if allowed else 0.0)
 
 
 def explain(memory: Memory, seen: Observation, details: Floats) -> None:
@@ -49,10 +53,10 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
         change = (deviation - within) / within * math.copysign(1.0, spread.error)
         if change > largest + 1e-6 and (spread.error > 0 or residuals[j].varies):
             chosen, largest, observed, usual = j, change, deviation, within
-    t = normal_to_t(z_of_neg_log_p(memory.result.threshold), spread.df)
-    reach = t * math.sqrt(spread.variance)
-    low, high = max(spread.expected - reach, 0.0), max(spread.expected + reach, 0.0)
+    above, below = side_reaches(memory.result, spread.df)
+    low = max(spread.expected - below * math.sqrt(spread.variance), 0.0)
+    high = max(spread.expected + above * math.sqrt(spread.variance), 0.0)
     report(details, chosen, observed, usual, usual * low**1.5, usual * high**1.5)
 
 
-CHECK = Check(_SPEC, score, explain)
+CHECK = Check(_SPEC, score, explain, statistics=2 * (Statistic(trust=TRUST_IN_SHAPES),))

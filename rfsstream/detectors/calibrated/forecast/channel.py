@@ -48,11 +48,14 @@ def clip_width(df: float) -> float:
 
 
 @kernel
-def standardise(channel: Record, residual: Record, variance: float, floor: float) -> None:
+def standardise(
+    channel: Record, residual: Record, variance: float, floor: float, staleness: float
+) -> None:
     """Complete a residual whose error is roughly normal."""
     residual.measured = True
     residual.scored = channel.seen >= FEWEST_SEEN
     residual.inflation = 1 + smoothing_weight(max(channel.age - 1, 0.0), 2 * MEAN_MEMORY)
+    residual.inflation += staleness
     residual.variance = max(variance, floor) * residual.inflation
     residual.df = degrees_of_freedom(channel)
     deviation = math.sqrt(residual.variance)

@@ -6,16 +6,19 @@ import numpy as np
 
 from rfsstream.detectors.calibrated.compiling import Record, kernel
 from rfsstream.detectors.calibrated.constants import MOST_SLOTS, SHORTER_STEP, STEP_TOLERANCE
-from rfsstream.detectors.calibrated.workspace import NO_SLOT
+from rfsstream.detectors.contract import MONTH
 
+_DAY = 86_400.0
 _MINUTES = (1, 2, 5, 10, 15, 20, 30, 60, 120, 180, 240, 360, 480, 720, 1440, 10_080)
-_ROUND_STEPS = np.array([1, 2, 5, 10, 15, 30, *(60 * minutes for minutes in _MINUTES)], float)
+_ROUND_STEPS = np.array(
+    [1, 2, 5, 10, 15, 30, *(60 * minutes for minutes in _MINUTES), MONTH, 3 * MONTH], float
+)
 
 
-def slots_needed(season: float | None, window: float | None) -> int:
-    if season is None:
-        return 0
-    return min(max(round(season / window), 1), MOST_SLOTS) if window else MOST_SLOTS
+def slots_needed(season: float, step: float) -> int:
+    """Enough for every window of a season. On the calendar, each month has room for 31 days."""
+    on_calendar = season % MONTH == 0 and step <= _DAY
+    return max(round((31 * _DAY * season / MONTH if on_calendar else season) / step), 1)
 
 
 @kernel
@@ -70,9 +73,42 @@ def seasons_elapsed(options: Record, key: Record, time: float) -> float:
 
 
 @kernel
-def find_slot(options: Record, key: Record, time: float, capacity: int) -> int:
-    if not (capacity and key.clocked):
-        return NO_SLOT
-    slots = min(windows_per_season(options, key), capacity)
-    place = seasons_elapsed(options, key, time) % 1.0 * slots
-    return int(place) if 0 <= place < capacity else 0
+def _month_start(month: int) -> float:
+    """In seconds, for a month that is counted from January 1970."""
+    # Counted from March, a year has its leap day last, and its months a regular pattern.
+    year, from_march = divmod(month + 1970 * 12 - 2, 12)
+    days = 365 * year + year // 4 - year // 100 + year // 400 + (153 * from_march + 2) // 5
+    return (days - 719_468) * _DAY
+
+
+@kernel
+def _calendar_place(options: Record, key: Record, time: float) -> tuple[float, float]:
+    months, middle = np.rint(options.season / MONTH), time + key.step / 2
+    if key.step >= MONTH:  # a month's row may be dated by its first day or by its last
+        middle = time + _DAY / 2
+    month = int(min(max(middle / MONTH, -3e4), 1e5)) - 2
+    for _ in range(4):
+        month += _month_start(month + 1) <= middle
+    within, length = middle - _month_start(month), _month_start(month + 1) - _month_start(month)
+    if key.step > _DAY or not key.step:
+        share = 0.5 if key.step >= MONTH else within / length
+        return (month % months + share) / months, windows_per_season(options, key)
+    if months < 12 and within >= length - _DAY:  # the ends of months are alike, whatever their date
+        within += 31 * _DAY - length
+    return (month % months + within / (31 * _DAY)) / months, np.rint(months * 31 * _DAY / key.step)
+
+
+@kernel
+def find_place(options: Record, key: Record, time: float) -> tuple[float, float]:
+    """How far through the season the window is, from 0 to 1, and how many places that has."""
+    if options.season % MONTH == 0:
+        phase, places = _calendar_place(options, key, time)
+    else:
+        phase, places = seasons_elapsed(options, key, time) % 1.0, windows_per_season(options, key)
+    return (phase if 0 <= phase < 1 else 0.0), max(places, 1.0)
+
+
+@kernel
+def slot_at(phase: float, places: float, capacity: int) -> int:
+    slot = phase * min(places, capacity)
+    return int(slot) if 0 <= slot < capacity else 0

@@ -11,6 +11,7 @@ from rfsstream.detectors.calibrated.constants import (
     LONGEST_COUNT_MEMORY,
     MEAN_MEMORY,
     SMALL_COUNT,
+    SMOOTHER_FLOOR,
     VARIANCE_MEMORY,
 )
 from rfsstream.detectors.calibrated.forecast.channel import (
@@ -57,13 +58,16 @@ def expected_total(residuals: Records, series: int) -> float:
 def measure_count(
     channel: Record, residual: Record, count: float, visits: float, exposure: float
 ) -> None:
-    """The residual must hold the `profile` and `dispersion`.
+    """The residual must hold the `profile`, `dispersion`, `offset` and `staleness`.
 
     `visits` is how many counts the profile rests on: infinity if there is no season.
     """
     profile = residual.profile
-    mean = count_level(channel) * profile
-    uncertainty = 1 / visits
+    level = count_level(channel)
+    # A smoother can run below zero, and a few empty windows do not prove a rate of 0.
+    least = min(level, SMOOTHER_FLOOR / channel.mean_profile) if channel.seen >= 1 else level
+    mean = max(level + residual.offset, least) * profile
+    uncertainty = 1 / visits + residual.staleness
     if channel.seen >= 1:
         windows = min(channel.age, 2 * _memory(channel, MEAN_MEMORY))
         uncertainty += profile / (channel.mean_profile * windows)
@@ -83,7 +87,6 @@ def measure_count(
     residual.effect = abs(residual.error) / mean
     t = count_to_normal(count, mean, residual.variance)
     residual.z = t_to_normal(t, residual.df)
-    residual.one_tailed = t > 1 and t > -count_to_normal(0.0, mean, residual.variance)
     residual.limit = math.inf
     if channel.seen >= 2 and abs(t) > clip_width(residual.df):
         edge = normal_to_count(math.copysign(clip_width(residual.df), t), mean, residual.variance)

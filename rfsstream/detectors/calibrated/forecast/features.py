@@ -117,7 +117,7 @@ def measure_means(
         residual.sampling = 1 / count
         residual.effect, residual.unit = abs(residual.error), 1.0
         variance = forecast_variance(channel, channel.within_variance, residual.sampling, 1.0)
-        standardise(channel, residual, variance, residual.floor)
+        standardise(channel, residual, variance, residual.floor, residual.staleness)
         # A constant feature, or a copy, says nothing until it stops being one.
         residual.scored &= residual.varies or abs(residual.z) > 1
 
@@ -138,7 +138,7 @@ def measure_incomplete(
         shift = 0.0 if missing else feature_mean(points, j) - residual.expected
         residual.error = residual.shift = shift
         residual.effect, residual.unit = abs(shift), 1.0
-        standardise(channel, residual, variance, residual.floor)
+        standardise(channel, residual, variance, residual.floor, residual.staleness)
         residual.scored &= not missing and (residual.varies or abs(residual.z) > 1)
 
 
@@ -184,5 +184,5 @@ def learn_features(
     for j in range(features):
         channel, residual = channels[j], residuals[j]
         if not channel.seen >= 1:
-            channel.level = residual.expected
-        learn_normal(channel, residual, moved * residual.shift, memory)
+            channel.level = residual.expected - residual.seasonal
+        learn_normal(channel, residual, residual.offset + moved * residual.shift, memory)

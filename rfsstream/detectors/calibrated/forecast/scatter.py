@@ -44,7 +44,9 @@ def measure_spread(channels: Records, residuals: Records, features: int, count: 
     residual.sampling = 2 / (9 * rank * (count - 1))
     residual.expected = channel.level - residual.sampling
     residual.error = residual.variance_ratio ** (1 / 3) - residual.expected
-    standardise(channel, residual, forecast_variance(channel, 1.0, residual.sampling, 1.0), 1e-12)
+    standardise(
+        channel, residual, forecast_variance(channel, 1.0, residual.sampling, 1.0), 1e-12, 0.0
+    )
     return True
 
 
@@ -81,7 +83,7 @@ def measure_farthest(
         offset = decorrelated[row, j] - residuals[FIRST_FEATURE + j].error
         residual.unit = max(residual.unit, abs(offset))
     residual.effect = residual.unit * residual.error / max(distance, 1e-12)
-    standardise(channel, residual, variance, 1e-12)
+    standardise(channel, residual, variance, 1e-12, 0.0)
 
 
 @kernel

@@ -10,13 +10,13 @@ from rfsstream.detectors.calibrated.constants import (
     DISPERSION_WEIGHT,
     MEAN_MEMORY,
     MEAN_SEASONS,
-    MOST_SLOTS,
     SEASONS_REMEMBERED,
     SLOT_OUTLIER,
     SLOT_OUTLIER_RUN,
     STEADY_COUNT,
 )
 from rfsstream.detectors.calibrated.forecast.channel import clipped_error, smoothing_weight
+from rfsstream.detectors.calibrated.forecast.clock import slot_at
 from rfsstream.detectors.calibrated.forecast.counts import count_level
 from rfsstream.detectors.calibrated.forecast.features import shift_share
 from rfsstream.detectors.calibrated.state import CURRENT, FIRST_FEATURE, SPREAD, State
@@ -40,19 +40,20 @@ def level_memory(period: float) -> float:
 
 
 @kernel
-def count_profile(slot: Record, count: float) -> float:
+def count_profile(slot: Record, count: float, inherited: float) -> float:
     """The slot's usual count. `count` is the window's, on the same scale."""
-    value: float = slot.value
+    value: float = slot.value * inherited
     # Of two visits that disagree, either may have been the odd one.
-    if slot.visits == 1 and abs(count - value - slot.outlier_gap) < abs(count - value):
-        value += slot.outlier_gap
+    other = value + slot.outlier_gap * inherited
+    if slot.visits == 1 and abs(count - other) < abs(count - value):
+        value = other
     return max(value, 0.0) + 0.5 / max(slot.visits, 1.0)  # a few zeros do not prove a rate of 0
 
 
 @kernel
-def contradicts_first_visit(slot: Record, count: float) -> bool:
+def contradicts_first_visit(slot: Record, count: float, inherited: float) -> bool:
     """Whether a count is so far from the slot's only one that they cannot both be normal."""
-    low, high = min(count, slot.value), max(count, slot.value)
+    low, high = min(count, slot.value * inherited), max(count, slot.value * inherited)
     return bool(slot.visits == 1 and high > CONTRADICTION * (low + STEADY_COUNT))
 
 
@@ -61,7 +62,7 @@ def seasonal_offset(shrinkage: Record, slot: Record) -> float:
     """The slot's offset for a feature, scaled by how well such offsets have forecast."""
     if not shrinkage.covariance > 0:
         return 0.0
-    offset: float = slot.value * min(shrinkage.covariance / shrinkage.variance, 1.0)
+    offset: float = slot.offset * min(shrinkage.covariance / shrinkage.variance, 1.0)
     return offset
 
 
@@ -69,6 +70,7 @@ def seasonal_offset(shrinkage: Record, slot: Record) -> float:
 def _learn_count_slot(
     slot: Record, residual: Record, level: float, memory: float, in_run: bool
 ) -> None:
+    level *= residual.inherited
     count = min((residual.expected + residual.error) / level, _LARGEST_PROFILE)
     gap = count - slot.value
     if slot.visits == 1 and abs(gap - slot.outlier_gap) < abs(gap):
@@ -76,7 +78,7 @@ def _learn_count_slot(
         slot.visits, slot.outlier_gap, slot.outlier_run = 2, 0, 0
         return
     far = slot.visits > 0 and residual.scored and abs(residual.z) > SLOT_OUTLIER
-    if far or contradicts_first_visit(slot, count):
+    if far or contradicts_first_visit(slot, count * residual.inherited, residual.inherited):
         slot.outlier_run = slot.outlier_run + 1 if gap * slot.outlier_gap > 0 else 1
         slot.outlier_gap += (gap - slot.outlier_gap) / slot.outlier_run
         if slot.outlier_run >= min(max(slot.visits, 2), SLOT_OUTLIER_RUN):
@@ -111,11 +113,16 @@ def _learn_dispersion(slots: Records, window: WindowValues, residual: Record) ->
 
 
 @kernel
+def _slot_memory(window: WindowValues, slots: int) -> float:
+    return SEASONS_REMEMBERED * min(max(window.period / slots, 1.0), 1000.0)
+
+
+@kernel
 def learn_season(state: State, work: Workspace, window: WindowValues) -> None:
     """Learn the window's slot, before the baseline learns from the same residuals."""
     channels, residuals = state.channels[CURRENT], work.residuals[CURRENT]
     slots, in_run = state.slots[window.slot], state.key.run > 1
-    memory = SEASONS_REMEMBERED * min(max(window.period / MOST_SLOTS, 1.0), 1000.0)
+    memory = _slot_memory(window, len(state.slots))
     for index in range(work.shape.series):
         level = count_level(channels[index]) if state.key.ready else 1.0
         if not in_run:
@@ -125,25 +132,31 @@ def learn_season(state: State, work: Workspace, window: WindowValues) -> None:
     if not (has_points and channels[FIRST_FEATURE].seen >= 1):
         return
     share = shift_share(residuals[FIRST_FEATURE:SPREAD])
+    slots = state.feature_slots[slot_at(window.phase, window.period, len(state.feature_slots))]
+    memory = _slot_memory(window, len(state.feature_slots))
     for j in range(work.shape.features):
-        index, shrinkage = FIRST_FEATURE + j, state.shrinkage[j]
-        slot = slots[index]
+        index, shrinkage, slot = FIRST_FEATURE + j, state.shrinkage[j], slots[j]
         deviation = seasonal_offset(shrinkage, slot) + share * residuals[index].shift
         weight = smoothing_weight(channels[index].seen, level_memory(window.period))
-        shrinkage.covariance += weight * (slot.value * deviation - shrinkage.covariance)
-        shrinkage.variance += weight * (np.float64(slot.value) ** 2 - shrinkage.variance)
+        shrinkage.covariance += weight * (slot.offset * deviation - shrinkage.covariance)
+        shrinkage.variance += weight * (np.float64(slot.offset) ** 2 - shrinkage.variance)
         deviation = min(max(deviation, -1e30), 1e30)  # slots hold single-precision numbers
-        slot.value += smoothing_weight(float(slot.visits), memory) * (deviation - slot.value)
-        slot.visits = int(min(slot.visits + 1, 2 * memory))
+        slot.offset += smoothing_weight(slot.visits, memory) * (deviation - slot.offset)
+        slot.visits = min(slot.visits + 1, memory)
 
 
 @kernel
-def clear_season(state: State, first_channel: int) -> None:
-    """Forget the season, for this channel and those after it."""
-    for j in range(len(state.shrinkage)):
-        state.shrinkage[j].covariance = state.shrinkage[j].variance = 0.0
+def clear_count_slots(state: State) -> None:
     for place in range(len(state.slots)):
-        for index in range(first_channel, state.slots.shape[1]):
+        for index in range(state.slots.shape[1]):
             slot = state.slots[place, index]
             slot.visits = slot.outlier_run = 0
             slot.value = slot.outlier_gap = slot.dispersion = 0.0
+
+
+@kernel
+def clear_feature_slots(state: State) -> None:
+    for j in range(len(state.shrinkage)):
+        state.shrinkage[j].covariance = state.shrinkage[j].variance = 0.0
+        for place in range(len(state.feature_slots)):
+            state.feature_slots[place, j].visits = state.feature_slots[place, j].offset = 0.0

@@ -1,0 +1,1 @@
+"""From nominal −log p to a p-value that holds on the key's own history."""

@@ -1,0 +1,115 @@
+"""Each check's statistics against their own tails, and from those the check's p-value."""
+
+import math
+
+from rfsstream.detectors.calibrated.calibration.tail import (
+    TAIL,
+    clear_tail,
+    learn_tail,
+    tail_probability,
+    tail_quantile,
+)
+from rfsstream.detectors.calibrated.checks.interface import RULED_OUT, WINDOW
+from rfsstream.detectors.calibrated.compiling import Record, Records, inlined, kernel, view
+from rfsstream.detectors.calibrated.constants import GROSS, GROSS_BOOST
+from rfsstream.detectors.calibrated.dispatch import Checks
+
+_LEAST_LEVEL = 1e-300
+
+
+@inlined
+def _tails(checks: Checks, index: int) -> Records:
+    return view(checks.row[checks.table[index].tails :], TAIL, checks.table[index].statistics)
+
+
+@kernel
+def _boost(value: float) -> float:
+    """Gross departures from the model are where real incidents lie, so they come first in line."""
+    gross = (min(value, 1e9) / GROSS) ** 2
+    return (1 + GROSS_BOOST * gross) / (1 + gross)
+
+
+@kernel
+def _threshold(tail: Record, p: float) -> float:
+    """The value whose boosted p-value is p. The boost grows slowly, so a few steps settle it."""
+    value = tail_quantile(tail, p)
+    for _ in range(3):
+        value = math.sqrt(value * tail_quantile(tail, min(p * _boost(value), 0.5)))
+    return value
+
+
+@kernel
+def _among(p: float, share: float) -> float:
+    """Allow for the other statistics, if this one has such a share (Šidák)."""
+    return -math.expm1(math.log1p(-p) / share) if p < 1 and share > 0 else 1.0
+
+
+@kernel
+def calibrate(checks: Checks, filtered: bool) -> None:
+    """Fill in each result's p-values. `filtered` leaves out what the settings rule out.
+
+    A check's statistics divide its share of alpha by their weights.
+    """
+    for index in range(len(checks.table)):
+        row, result, tails = checks.table[index], checks.results[index], _tails(checks, index)
+        result.p_value, total = math.nan, 0.0
+        for k in range(row.statistics):
+            value = result.allowed[k] if filtered else result.neg_log_p[k]
+            result.p_values[k] = math.nan
+            if value != RULED_OUT and not math.isnan(value) and (row.enabled or not filtered):
+                result.p_values[k] = tail_probability(tails[k], value) / _boost(value)
+                total += result.weights[k]
+        result.total_weight = total
+        for k in range(row.statistics):
+            if math.isnan(result.p_values[k]):
+                continue
+            p = _among(result.p_values[k], result.weights[k] / total)
+            p *= result.presence + (1 - result.presence) * p
+            if not filtered or result.allowed[k] > 0:
+                p = min(p, result.bounds[k])
+            result.p_values[k] = p
+            if not p >= result.p_value:
+                result.p_value, result.leading = p, k
+
+
+@kernel
+def find_thresholds(checks: Checks, index: int, alpha: float) -> None:
+    """For each statistic, the nominal −log p at which the check's own p-value is alpha."""
+    result, tails = checks.results[index], _tails(checks, index)
+    for k in range(len(tails)):
+        share = min(max(result.weights[k], 1e-9) / result.total_weight, 1.0)
+        result.thresholds[k] = _threshold(tails[k], -math.expm1(math.log1p(-alpha) * share))
+
+
+@kernel
+def mean_boost(checks: Checks, hazard: float, longest_span: int) -> float:
+    """How many times their shares the statistics take, at this hazard for each unit of share."""
+    shares = boosted = 0.0
+    for index in range(len(checks.table)):
+        row, result, tails = checks.table[index], checks.results[index], _tails(checks, index)
+        for k in range(row.statistics):
+            if not math.isnan(result.p_values[k]) and row.spans[k] <= longest_span:
+                share = row.share * result.weights[k] / result.total_weight
+                shares += share
+                boosted += share * _boost(_threshold(tails[k], max(hazard * share, _LEAST_LEVEL)))
+    return boosted / shares
+
+
+@kernel
+def learn_tails(checks: Checks, in_run: bool, is_over: bool) -> None:
+    """With `is_over`, the key has taken a change as normal, which ends every excursion."""
+    for index in range(len(checks.table)):
+        row, result, tails = checks.table[index], checks.results[index], _tails(checks, index)
+        for k in range(row.statistics):
+            value = 0.0 if is_over else result.neg_log_p[k]
+            if not math.isnan(value):
+                bounded = row.spans[k] != WINDOW
+                learn_tail(tails[k], value, not in_run, checks.excesses, row.trusts[k], bounded)
+
+
+@kernel
+def clear_tails(checks: Checks) -> None:
+    for index in range(len(checks.table)):
+        tails = _tails(checks, index)
+        for k in range(len(tails)):
+            clear_tail(tails[k])

@@ -1,0 +1,76 @@
+"""How far a value is from all that its channel has shown, whatever the forecast.
+
+A forecast that follows the series also follows a slow climb, and its variance forgets. This
+statistic is the value itself, less its season, against its long-run mean and mean absolute deviation, so its peaks
+are the key's records. `count` and `location` have it beside their residuals.
+"""
+
+import math
+
+from rfsstream.detectors.calibrated.checks.interface import RESTARTED
+from rfsstream.detectors.calibrated.compiling import Record, kernel, record
+from rfsstream.detectors.calibrated.constants import EXTENT_MEMORY, EXTENT_WARM_UP, USUAL_EXTENT
+from rfsstream.stats.special import log_normal_sf, normal_isf_log
+
+FAR_UP, FAR_DOWN = 2, 3  # the statistics, after the residual's two
+
+EXTENT = record(
+    centre="f8",
+    deviation="f8",
+    seen="f4",
+    accepted="f4",  # the side, +1 or −1, on which a change has been taken as normal
+)
+
+_NORMAL_DEVIATION = math.sqrt(2 / math.pi)  # a standard normal's mean absolute deviation
+
+
+@kernel
+def _z(extent: Record, value: float) -> float:
+    rounding = 1e-9 * abs(extent.centre) + 1e-150
+    z: float = _NORMAL_DEVIATION * (value - extent.centre) / (extent.deviation + rounding)
+    return min(max(z, -1e9), 1e9)
+
+
+@kernel
+def extent_neg_log_p(extent: Record, value: float, channels: int) -> tuple[int, float]:
+    """The statistic that the value belongs to, and its −log p if it is one of so many channels."""
+    z = _z(extent, value)
+    side = FAR_UP if z > 0 else FAR_DOWN
+    if not (extent.seen >= EXTENT_WARM_UP and extent.deviation > 0):
+        return side, math.nan
+    if z * extent.accepted > 0:
+        return side, 0.0
+    return side, max(-log_normal_sf(abs(z)) - math.log(channels), 0.0)
+
+
+@kernel
+def extent_edge(extent: Record, neg_log_p: float, side: float) -> float:
+    """The value on this side whose −log p is this; infinite if none is."""
+    if not (extent.seen >= EXTENT_WARM_UP and extent.deviation > 0) or side * extent.accepted > 0:
+        return side * math.inf
+    z = max(normal_isf_log(-neg_log_p), 0.0)
+    return float(extent.centre + side * z * extent.deviation / _NORMAL_DEVIATION)
+
+
+@kernel
+def learn_extent(extent: Record, value: float, run: float) -> None:
+    if extent.accepted and _z(extent, value) * extent.accepted < USUAL_EXTENT:
+        extent.accepted = 0.0
+    if run <= 1:
+        extent.seen = min(extent.seen + 1, EXTENT_MEMORY)
+        if extent.seen > 1:
+            extent.deviation += (abs(value - extent.centre) - extent.deviation) / (extent.seen - 1)
+        extent.centre += (value - extent.centre) / extent.seen
+
+
+@kernel
+def reset_extent(extent: Record, value: float, deviation: float, reason: int) -> None:
+    """A level that has been taken as normal is not scored until the mean has caught up with it.
+
+    `deviation` is the standard deviation about that level.
+    """
+    extent.deviation = max(extent.deviation, _NORMAL_DEVIATION * deviation)
+    z = _z(extent, value)
+    extent.accepted = math.copysign(1.0, z) if abs(z) > USUAL_EXTENT else 0.0
+    if reason == RESTARTED:
+        extent.centre = extent.deviation = extent.seen = extent.accepted = 0.0
