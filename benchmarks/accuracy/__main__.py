@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.accuracy import forest, lasting, nab, outbreaks, plants, real
+from benchmarks.accuracy import forest, lasting, local, nab, outbreaks, plants, real, scan
 from benchmarks.accuracy.measures import alarm_rate, f1, incident_starts, median_delay
 from benchmarks.accuracy.methods import NAMES, alarms, predictive_check
 from benchmarks.accuracy.simulated import HISTORY, IN_CONTROL, PAPER_SCENARIOS, changed
@@ -143,6 +143,18 @@ _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], It
         False,
         lambda _, rng: _changes(rng),
     ),
+    "local": (
+        "Local changes, after 300 windows",
+        ("change", "points", "alarm rate", "caught", "located", scan.NAME),
+        False,
+        lambda run, rng: local.simulated(rng, run.peers),
+    ),
+    "local-cost": (
+        "What the check local adds, in two dimensions",
+        ("", "without", "with"),
+        False,
+        lambda _, rng: local.cost(rng),
+    ),
     "state": (
         "State for a key in two dimensions",
         ("detector", "bytes"),
@@ -166,6 +178,18 @@ _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], It
         ("stream", "alarm rate", "× 1.5", forest.NAME, "× 0.5", forest.NAME),
         True,
         lambda run, rng: plants.planted_counts(run.data, rng, run.peers),
+    ),
+    "local-plants": (
+        "Local changes for three windows, in real streams",
+        ("stream", "alarm rate", "cluster", scan.NAME, "dark region", scan.NAME),
+        True,
+        lambda run, rng: local.planted(run.data, rng, run.peers),
+    ),
+    "mainshocks": (
+        "The regions of two earthquakes",
+        ("day", "observed", "expected", "centre", "km from the mainshock"),
+        True,
+        lambda run, _: local.mainshocks(run.data),
     ),
     "outbreaks": (
         "Disease outbreaks",

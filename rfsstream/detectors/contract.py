@@ -102,6 +102,8 @@ class Findings:
         """Make these rows blank again."""
         self.status[rows], self.cause[rows], self.rebaselined[rows] = WARMING_UP, 0, False
         self.statistic[rows] = self.p_value[rows] = self.checks[rows] = np.nan
+        for row in [row for row in self.regions if rows[row]]:
+            del self.regions[row]
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from rfsstream.detectors.blocks import Bytes, has_block
-from rfsstream.detectors.calibrated.checks.registry import CHECKS
+from rfsstream.detectors.calibrated.checks.registry import CHECKS, POSITIONAL
 from rfsstream.detectors.calibrated.constants import MOST_COUNT_SLOTS, MOST_SLOTS, USUAL_SLOTS
 from rfsstream.detectors.calibrated.describe import describe_state, warm_up_note
 from rfsstream.detectors.calibrated.forecast.clock import slots_needed
 from rfsstream.detectors.calibrated.layout import (
+    CIRCLES,
     FINE,
     KeyLayout,
     block_name,
@@ -22,6 +23,7 @@ from rfsstream.detectors.calibrated.loop import NO_ROW, observe_batch
 from rfsstream.detectors.calibrated.settings import CalibratedSettings, compiled_options
 from rfsstream.detectors.calibrated.state import Shape
 from rfsstream.detectors.calibrated.workspace import Workspace
+from rfsstream.detectors.calibrated.wrapping import unwrap, wrap, wrap_details
 from rfsstream.detectors.contract import WARMING_UP, Batch, Context, Detector, Findings, Kind
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats, Ints
@@ -74,7 +76,7 @@ class Calibrated(Detector[CalibratedSettings]):
             if self._seasons and not self.context.window:
                 self._observe_by_step(shape, batch, states, findings, progress)
             else:
-                layout = self._layout(shape, is_fine=False)
+                layout = self._layout(shape, False, any(batch.periods))
                 rows = self._run(layout, batch, batch.key_index, states, findings, progress)
                 findings.overflowed.extend(layout.store(rows, states))
         warming = np.flatnonzero(findings.status == WARMING_UP)
@@ -86,12 +88,12 @@ class Calibrated(Detector[CalibratedSettings]):
         layout = self._layout(Shape.of(kind, dimension), has_block(state, FINE))
         return describe_state(layout, state, self._seasons)
 
-    def _layout(self, shape: Shape, is_fine: bool) -> KeyLayout:
+    def _layout(self, shape: Shape, is_fine: bool, wraps: bool = False) -> KeyLayout:
         window, slots = self.context.window, [USUAL_SLOTS] * len(self._seasons)
         if self._seasons and (window or is_fine):
             most = min(MOST_SLOTS, max(MOST_COUNT_SLOTS // shape.series, USUAL_SLOTS))
             slots = [min(slots_needed(s, window), most) if window else most for s in self._seasons]
-        return layout_for(shape, self.settings.checks, tuple(slots), bool(window), is_fine)
+        return layout_for(shape, self.settings.checks, tuple(slots), bool(window), is_fine, wraps)
 
     def _run(
         self,
@@ -105,6 +107,12 @@ class Calibrated(Detector[CalibratedSettings]):
         """Observe the windows that have a row among these states, and return the rows."""
         rows = layout.rows(states)
         most_points = int((batch.offsets[1:] - batch.offsets[:-1]).max())
+        arrays, periods = _BATCH_ARRAYS(batch), np.array(batch.periods, np.float64)
+        regions = np.full((len(batch), 2, layout.shape.features), np.nan)
+        if wraps := layout.shape.features and any(batch.periods):
+            circles = (rows, layout.spans[CIRCLES][0], row_index)
+            values, lowest = unwrap(circles, arrays[:3], periods)
+            arrays = (values, *arrays[1:])
         with np.errstate(all="ignore"):  # without the JIT, too, a division may give infinity
             observe_batch(
                 (self._options, layout.places, check_tables(layout)),
@@ -112,10 +120,18 @@ class Calibrated(Detector[CalibratedSettings]):
                 row_index,
                 Workspace.of(layout.shape, most_points, len(layout.slots)),
                 layout.check_memory(most_points),
-                _BATCH_ARRAYS(batch),
+                arrays,
                 _FINDINGS_ARRAYS(findings),
                 progress,
+                regions,
             )
+        if wraps:
+            regions[:, 0] = wrap(regions[:, 0], lowest, periods)
+            for index, row in enumerate(CHECKS):
+                if row.check in POSITIONAL:
+                    wrap_details(findings.checks[:, index], lowest, periods)
+        for at in np.flatnonzero(regions[:, 1, :1] > 0).tolist():
+            findings.regions[at] = (regions[at, 0].tolist(), regions[at, 1].tolist())
         return rows
 
     def _observe_by_step(
@@ -131,7 +147,10 @@ class Calibrated(Detector[CalibratedSettings]):
                 continue
             row_of = np.full(len(states), NO_ROW)
             row_of[places] = np.arange(len(places))
-            row_index, layout = row_of[batch.key_index], self._layout(shape, fine)
+            row_index, layout = (
+                row_of[batch.key_index],
+                self._layout(shape, fine, any(batch.periods)),
+            )
             findings.clear(row_index != NO_ROW)
             own = [states[place] for place in places]
             rows = self._run(layout, batch, row_index, own, findings, progress)

@@ -14,9 +14,11 @@ from rfsstream.detectors.calibrated.constants import PEAKS
 from rfsstream.detectors.calibrated.dispatch import TABLE_ROW
 from rfsstream.detectors.calibrated.migrations import MIGRATIONS, Target
 from rfsstream.detectors.calibrated.state import PLACES, Shape, shared_blocks
+from rfsstream.detectors.calibrated.wrapping import CIRCLE
 from rfsstream.stats.arrays import Floats
 
 FINE = "fine_slots"  # a block that marks the keys whose step proved to need more slots
+CIRCLES = "circles"  # where the features that wrap around are cut
 
 
 def block_name(model: int, name: str) -> str:
@@ -38,15 +40,19 @@ class KeyLayout(RowLayout):
         slots: tuple[int, ...] = (),
         is_stretched: bool = True,
         is_fine: bool = False,
+        wraps: bool = False,
     ) -> None:
         self.shape, self.slots, self._enabled = shape, (0, *slots), enabled
         kind = "points" if shape.features else "counts"
         self._checks = {
             index: check
             for index, (check, _) in enumerate(CHECKS)
-            if kind in check.kinds and (check.spec.name in enabled or not check.optional)
+            if kind in check.kinds
+            and (check.spec.name in enabled or not check.optional)
+            and (check.features is None or shape.features in check.features)
         }
         blocks = [Block(FINE, 1, np.dtype(np.int64), int(is_fine))]
+        blocks.append(Block(CIRCLES, 1, CIRCLE, shape.features if wraps else 0))
         for model in range(len(self.slots)):
             blocks += [b._replace(name=block_name(model, b.name)) for b in self._blocks_of(model)]
         target = Target(shape, slots, is_stretched)

@@ -54,10 +54,12 @@ def observe_batch(
     batch: tuple[Floats, Ints, Bools, Floats, Floats],
     findings: tuple[Ints, Floats, Floats, Ints, Floats, Bools],
     progress: Floats,
+    regions: Floats,
 ) -> None:
     """`models` has each one's options, the places of its blocks, and its table of checks.
 
-    `batch` and `findings` hold the contract's arrays. `progress` gets each key's warm-up.
+    `batch` and `findings` hold the contract's arrays. `progress` gets each key's warm-up, and
+    `regions` any centre and radius that a check finds.
     """
     options, places, tables = models
     all_values, offsets, learn, times, exposures = batch
@@ -75,6 +77,8 @@ def observe_batch(
             work.rhythm[index] = length if index < shape.series else 0.0
         given = (values, times[at], exposure, empty, _is_complete(values), learn[at])
         best = 0
+        for j in range(shape.features):
+            work.region[0, j] = work.region[1, j] = math.nan
         for model in range(len(places)):
             state = open_state(row, places[model], shape)
             key, checks = state.key, Checks(tables[model], *check_memory, row)
@@ -93,6 +97,8 @@ def observe_batch(
                 status[at], p_values[at], causes[at] = SCORED, p_value, cause
                 statistics[at] = abs(math.log(max(raw_p_value, 1e-300)))
                 rebaselined[at] = is_rebaselined
+                for j in range(shape.features):
+                    regions[at, 0, j], regions[at, 1, j] = work.region[0, j], work.region[1, j]
             if model == 0:
                 continue
             comparisons = view(row[places[model].comparisons :], COMPARISON, errors.shape[1])

@@ -45,8 +45,9 @@ def observe_window(
         slot = clock.slot_at(phase, places, len(state.slots))
     window = WindowValues(values, exposure, empty, complete, slot, phase, places)
     channels, residuals = state.channels[CURRENT], work.residuals[CURRENT]
+    factor, decorrelated = work.factor, work.decorrelated
     seen = Observation(
-        options, key, work.shape, window, channels, residuals, work.factor, work.decorrelated
+        options, key, work.shape, window, channels, residuals, factor, decorrelated, work.region
     )
     if must_restart:
         dispatch.reset_checks(checks, seen, RESTARTED)

@@ -68,5 +68,9 @@ def compiled_options(settings: CalibratedSettings, context: Context) -> Records:
     watchable = {"count", "location", "spread"}
     for name in watchable.intersection(settings.checks) or watchable:
         options[f"drift_of_{name}"] = True
-    options["filtered"] = settings != CalibratedSettings(rebaseline_after=settings.rebaseline_after)
+    # An optional check that is switched off is not run, so it leaves nothing to filter out.
+    is_complete = all(c.optional or c.spec.name in settings.checks for c, _ in CHECKS)
+    checks = settings.checks if is_complete else _NAMES
+    plain = CalibratedSettings(checks=checks, rebaseline_after=settings.rebaseline_after)
+    options["filtered"] = settings != plain
     return options

@@ -74,6 +74,7 @@ class Workspace(NamedTuple):
     residuals: Records  # baselines × channels
     factor: Floats  # L in covariance = L D Lᵀ
     decorrelated: Floats  # points × features: L⁻¹ (point − expected)
+    region: Floats  # a centre and a radius, if a check has located an anomaly
     huber_weights: Floats  # for each point, the factor that pulls it in if it is far out
     # What the shorter seasons expect, for each series (a factor) and feature (an offset).
     rhythm: Floats
@@ -86,6 +87,7 @@ class Workspace(NamedTuple):
             np.zeros((2, shape.channels), RESIDUAL),
             np.zeros((shape.features, shape.features)),
             np.empty((most_points, shape.features)),
+            np.empty((2, shape.features)),
             np.empty(most_points),
             np.zeros(sum(shape)),
             np.zeros((models, sum(shape), 2)),

@@ -81,6 +81,9 @@ class Observation(NamedTuple):
     residuals: Records  # against that baseline
     factor: Floats
     decorrelated: Floats
+    region: (
+        Floats  # for `explain`, if the check `locates`: a row for the centre, one for the radius
+    )
 
 
 class Memory(NamedTuple):
@@ -114,6 +117,7 @@ class Check:
     reset: Callable[[Memory, Observation, int], None] | None = None
     statistics: tuple[Statistic, ...] = (Statistic(),)
     kinds: tuple[Kind, ...] = ("points",)
+    features: range | None = None  # with any other number of features, it is left out
     # Its block of state: so many values of one type. A new `version` needs a migration.
     state_type: np.dtype[Any] = _FLOAT
     state_count: Callable[[Shape], int] = _nothing
@@ -172,7 +176,7 @@ def _examples() -> tuple[Memory, Observation]:
         np.zeros(2, CHANNEL),
     )
     return Memory(data, data, result), Observation(
-        options, key, work.shape, window, channels, work.residuals[0], *work[2:4]
+        options, key, work.shape, window, channels, work.residuals[0], *work[2:5]
     )
 
 

@@ -2,8 +2,16 @@
 
 from typing import NamedTuple
 
-from rfsstream.detectors.calibrated.checks import count, drift, location, outlier, spread
+from rfsstream.detectors.calibrated.checks import (
+    correlation,
+    count,
+    drift,
+    location,
+    outlier,
+    spread,
+)
 from rfsstream.detectors.calibrated.checks.interface import Check
+from rfsstream.detectors.calibrated.checks.local import check as local
 
 
 class Registered(NamedTuple):
@@ -17,4 +25,9 @@ CHECKS = (
     Registered(spread.CHECK, share=0.06),
     Registered(outlier.CHECK, share=0.06),
     Registered(drift.CHECK, share=0.18),
+    Registered(local.CHECK, share=0.22),
+    Registered(correlation.CHECK, share=0.03),
 )
+
+# The checks whose details are values of a feature, which are wrapped if the feature has a period.
+POSITIONAL = (location.CHECK, outlier.CHECK, drift.CHECK)
