@@ -51,7 +51,11 @@ def test_the_tutorial(tmp_path):
         with suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)
     output = (tmp_path / "out").read_text()
-    assert len(re.findall(r'"id":"A@2026-02-20.*"cause":"location".*"feature":"x"', output)) == 2
+    lines = re.findall(r'^.*"id":"A@2026-02-20.*"type":"opened".*$', output, re.MULTILINE)
+    assert len(lines) == 2  # from the file, and from the worker
+    for alarm in map(msgspec.json.decode, lines):
+        assert alarm["checks"]["local"]["region"]["center"] == pytest.approx([15, -10], abs=2)
+        assert re.search(r"\d+ points near x 1\d\.\d+, y -\d+\.\d+, expected", alarm["summary"])
     assert re.search(r'"id":"batch-61".*"type":"opened"', output)
 
 

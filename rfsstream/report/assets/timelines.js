@@ -93,7 +93,7 @@ function drawFeature(container, feature, timeAxis) {
   const range = padded(extent(samples.flatMap(({ mean, low, high }) => [mean, low, high])), 0.06);
   const middle = (range[0] + range[1]) / 2;
   const shift = turned(middle) - middle;
-  const ticks = (count) => numberTicks(range.map((end) => end + shift), count * 1.5)
+  const ticks = (count) => numberTicks(range.map((end) => end + shift), count * 1.85)
     .map(([at, label]) => [at - shift, period ? written(at) : label]);
   const chart = new Chart(container, `${featureName(feature)} over time`, 124, timeAxis, { range, ticks });
   const edge = (side) => samples.map((sample) => [sample.time, sample[side]]);
