@@ -29,7 +29,14 @@ def as_rows(window, kind="points"):
 
 
 def make_batch(
-    windows, kind="points", key_index=0, learn=True, times=np.nan, exposure=1.0, dimension=None
+    windows,
+    kind="points",
+    key_index=0,
+    learn=True,
+    times=np.nan,
+    exposure=1.0,
+    dimension=None,
+    periods=(),
 ):
     """Slots, learn, times and exposure are one value, or one for each window."""
     rows = [as_rows(window, kind) for window in windows]
@@ -46,6 +53,7 @@ def make_batch(
         learn=np.full(len(rows), learn, dtype=np.bool_),
         local_time=np.full(len(rows), times, dtype=np.float64),
         exposure=np.full(len(rows), exposure, dtype=np.float64),
+        periods=periods,
     )
 
 
@@ -66,6 +74,7 @@ def observe(detector, windows, kind="points", states=None, batch_size=None, **co
             for name in ARRAYS:
                 getattr(findings, name)[rows] = getattr(part, name)
             findings.notes.update({int(rows[row]): note for row, note in part.notes.items()})
+            findings.regions.update({int(rows[row]): at for row, at in part.regions.items()})
             rows = rows[part.status == DEFERRED]
             for owner in np.unique(whole.key_index[rows]):
                 states[owner] = detector.train(states[owner])
@@ -109,6 +118,10 @@ def assert_sound(findings, dimension):
     assert not ((checks[..., P_VALUE] < 0) | (checks[..., P_VALUE] > 1)).any()
     for column, allowed in ((FEATURE, range(dimension)), (DIRECTION, (-1, 1))):
         assert set(checks[..., column][~np.isnan(checks[..., column])]) <= set(allowed)
+    for centre, radius in findings.regions.values():
+        assert len(centre) == len(radius) == dimension
+        assert np.isfinite([centre, radius]).all()
+        assert min(radius) > 0
 
 
 def _select(batch, rows):
@@ -120,4 +133,5 @@ def _select(batch, rows):
         batch.local_time[rows],
         batch.exposure[rows],
         batch.dimension,
+        batch.periods,
     )

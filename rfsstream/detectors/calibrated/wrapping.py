@@ -41,7 +41,8 @@ def _move_cut(circle: Record, tolerance: float) -> None:
     cut = int(circle.cut) if abs(circle.cut) < 1e9 else 0
     best, least = 0, _crowding(circle, cut) / tolerance
     for move in range(1, SECTORS):
-        if (crowding := _crowding(circle, cut + move)) < least * (1 - 1e-4):
+        crowding = _crowding(circle, cut + move)
+        if crowding < least * (1 - 1e-4):
             best, least = move, crowding
     passed = 0.0
     for offset in range(best):
