@@ -9,6 +9,7 @@ from aiokafka.structs import TopicPartition
 from confluent_kafka import Producer
 
 from rfsstream.config import Config
+from rfsstream.kafka import requests
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.failures import is_retriable
 from rfsstream.kafka.fetching import fetch
@@ -163,3 +164,11 @@ def test_a_header_whose_name_is_not_text_hides_no_record(log, codec):
 
 def test_a_position_past_the_end_is_out_of_range(log):
     assert log.run(fetch(log.client, {log.part: 5}, 0, 1000))[log.part].out_of_range
+
+
+def test_the_requests_of_brokers_from_before_topic_ids_work_too(log, monkeypatch):
+    monkeypatch.setattr(requests, "_METADATA", requests._METADATA[1:])
+    produce(log.broker, log.topic, [("key", "value")])
+    log.run(log.client.partition_counts([log.topic]))
+    assert log.client.topics[log.topic].id == b""
+    assert log.ours() == [(0, b"value")]

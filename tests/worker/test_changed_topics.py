@@ -112,3 +112,13 @@ def test_a_backlog_of_points_with_no_kafka_key_gives_the_windows_of_a_file(deplo
         assert (len(expected), closed()) == (3 * 95, expected)
         assert worker.metric("rfsstream_points_total") == len(points)
     assert read(broker, f"{name}.dead-letters") == []
+
+
+def test_a_changed_setting_is_logged_and_counted(deployment):
+    with deployment.worker("worker", "--features=x,y"):
+        deployment.send()
+        deployment.scores()
+    with deployment.worker("worker", "--features=x,z") as worker:
+        deployment.send()
+        wait_until(lambda: worker.metric("rfsstream_key_restarts_total") == 3, lambda: worker.log)
+        wait_until(lambda: "restart their warm-up: features were changed" in worker.log)
