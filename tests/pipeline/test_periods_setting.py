@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from rfsstream import Monitor, SettingsError
@@ -60,3 +61,25 @@ def test_a_files_columns_may_be_named_after_the_settings_are_read():
     assert rules.periods(rules.default, "points", 2) == (0, 24)
     with pytest.raises(SettingsError, match="no feature 'hour'"):
         rules.name_features(["x", "y"])
+
+
+def test_a_longitude_wraps_only_for_keys_whose_values_can_be_degrees(rng):
+    def points(key, step):
+        values = rng.normal(size=(0 if step < 2 else 30 + 60 * (step == 39), 2))
+        values[30:] /= 50
+        if key == "metres":
+            return values * 3000 + 500_000
+        values[:, 0] %= 360
+        return np.vstack([values, [[999, 0]]]) if step == 2 else values
+
+    def scores(size, **periods):
+        monitor = Monitor(features=["lon", "lat"], periods=periods)
+        parts = (monitor.observe_many(events[i : i + size]) for i in range(0, len(events), size))
+        return [score for part in parts for score in part]
+
+    events = [(key, points(key, step)) for step in range(40) for key in ("metres", "degrees")]
+    guessed, wrapped, straight = scores(80), scores(80, lon=360), scores(80, lon=0)
+    assert guessed == scores(1)
+    assert guessed[::2] == straight[::2] != wrapped[::2]
+    assert guessed[1::2] == wrapped[1::2] != straight[1::2]
+    assert all(score.checks["local"].region for score in guessed[-2:])

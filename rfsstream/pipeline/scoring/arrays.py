@@ -44,7 +44,7 @@ def score_arrays(
             rows = np.flatnonzero(unscored)
             chosen = values if unscored.all() else values[np.repeat(unscored, lengths)]
             windows = _batch(rules, sub_batch, chosen, lengths[rows], key_index[rows])
-            findings = run_detector(sub_batch, windows)
+            findings = run_detector(rules, sub_batch, windows)
             p_values[rows] = np.where(findings.status == SCORED, findings.p_value, np.nan)
             unscored[rows] = findings.status == DEFERRED
             train(sub_batch, set(key_index[unscored].tolist()))

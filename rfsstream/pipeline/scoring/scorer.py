@@ -13,15 +13,21 @@ from rfsstream.pipeline.scoring.arrivals import AHEAD, AHEAD_NOTE
 from rfsstream.pipeline.scoring.batching import SubBatch
 from rfsstream.pipeline.scoring.incidents import follow
 from rfsstream.pipeline.scoring.incomplete import amend_scores, hide_missing
+from rfsstream.pipeline.scoring.longitudes import not_in_degrees, observe_apart
 from rfsstream.pipeline.scoring.restarts import OVERFLOW
 from rfsstream.pipeline.scoring.scores import make_scores
 from rfsstream.pipeline.settings.rules import Rules
 
 
-def run_detector(sub_batch: SubBatch, windows: Batch) -> Findings:
+def run_detector(rules: Rules, sub_batch: SubBatch, windows: Batch) -> Findings:
     """Let the detector score the windows, and keep what it learned."""
     learned = [state.detector.learned for state in sub_batch.states]
-    findings = sub_batch.policy.detector.observe(windows, learned)
+    detector = sub_batch.policy.detector
+    guessed = rules.guessed_longitudes(sub_batch.policy) if windows.periods else ()
+    if guessed and (unwrapped := not_in_degrees(sub_batch.states, windows, guessed)).any():
+        findings = observe_apart(detector, windows, learned, unwrapped, guessed)
+    else:
+        findings = detector.observe(windows, learned)
     for state, new in zip(sub_batch.states, learned, strict=True):
         state.detector.learned = new
     return findings
@@ -52,7 +58,7 @@ class Scorer:
             sub_batch.states,
         )
         windows = self._detector_input(events, sub_batch)
-        findings = run_detector(sub_batch, hide_missing(events, windows, policy))
+        findings = run_detector(self._rules, sub_batch, hide_missing(events, windows, policy))
         scores = make_scores(events, windows, findings, policy, self._rules)
         causes = amend_scores(events, scores, findings, policy, self._rules)
         self._note_mishaps(events, sub_batch, findings, scores)

@@ -29,3 +29,10 @@ def periods_of(given: Mapping[str, float], features: Sequence[str]) -> tuple[flo
     any_case |= {name.lower(): period for name, period in given.items() if name not in features}
     periods = tuple(float(given.get(name, any_case.get(name.lower(), 0))) for name in features)
     return periods if any(periods) else ()
+
+
+def guessed_longitudes(given: Mapping[str, float], features: Sequence[str]) -> list[int]:
+    """The places of the features that have a period by their name alone."""
+    named = {name.lower() for name in given}
+    lowered = map(str.lower, features)
+    return [i for i, name in enumerate(lowered) if name in _LONGITUDE and name not in named]

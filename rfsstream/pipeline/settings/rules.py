@@ -15,7 +15,7 @@ from rfsstream.detectors.contract import Context, Detector, Kind
 from rfsstream.detectors.model_file import ModelFile
 from rfsstream.detectors.registry import build_detector, detector_class
 from rfsstream.errors import SettingsError
-from rfsstream.pipeline.settings.periods import check_periods, periods_of
+from rfsstream.pipeline.settings.periods import check_periods, guessed_longitudes, periods_of
 from rfsstream.pipeline.settings.schema import KeyRule, KeySettings, PipelineSettings
 from rfsstream.pipeline.settings.seasons import parse_seasons
 from rfsstream.pipeline.timegrid import TimeGrid, parse_duration, parse_zone, wall_clock
@@ -113,6 +113,9 @@ class Rules:
         """Empty unless there is a name for each."""
         names = policy.model_features or self.features
         return names if len(names) == dimension else ()
+
+    def guessed_longitudes(self, policy: Policy) -> list[int]:
+        return guessed_longitudes(self.settings.periods, policy.model_features or self.features)
 
     def policy_for(self, key: str) -> Policy:
         for matches, policy in self._by_glob:

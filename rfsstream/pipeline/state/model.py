@@ -32,6 +32,7 @@ class DetectorBlock(Block, tag=1):
     kind: Kind | None = None
     dimension: int = 0
     basis: Basis = (0, 0, 0)
+    in_degrees: bool | None = None  # whether a feature named like a longitude can be one, once seen
 
 
 class ArrivalBlock(Block, tag=1):
