@@ -22,7 +22,7 @@ def processes_with(marker):
 
 
 def lines_that_the_readme_quotes():
-    quotation = (ROOT / "README.md").read_text().split("the demo prints:")[1].split("![")[0]
+    quotation = (ROOT / "README.md").read_text().split("the demo prints:")[1].split("\n## ")[0]
     return {line.removeprefix("    ") for line in quotation.splitlines()}
 
 

@@ -24,7 +24,7 @@ def test_a_feature_that_wraps_is_drawn_in_one_piece(show, tmp_path):
     add_windows(report, "a", [[350, 354], [358, 4], [8, 12]])
     assert series(report, tmp_path) == [[[352, 361, 370], [350, 358, 368], [354, 364, 372]]]
     ticks = show(report).locator("#features text[text-anchor=end]")
-    expect(ticks).to_have_text(["350", "0", "10"])
+    expect(ticks).to_have_text(["350", "355", "0", "5", "10"])
 
 
 def test_each_feature_has_a_chart_that_marks_the_alarms(show):

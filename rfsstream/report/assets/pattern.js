@@ -83,8 +83,9 @@ function drawPoints(chart, place, normal, odd, finding, xPeriod, yPeriod = 0) {
     .map(place)
     .filter(([x, y]) => chart.holds(x, y));
   const [blue, red] = [shown(normal), shown(odd)];
-  chart.dots(blue, ...(blue.length > 500 ? [1.8, "normal dense"] : [3, "normal"]));
-  chart.dots(red, red.length > 100 ? 2 : 3.2, "odd");
+  const size = red.length > 100 ? 2 : 3.2;
+  chart.dots(blue, ...(blue.length > 500 ? [1.8, "normal dense"] : [size - 0.2, "normal"]));
+  chart.dots(red, size, "odd");
   if (!finding) return;
   const [x, y] = place(finding.region.center);
   const [across, up] = view.axes.map((i) => finding.region.radius[i]);
