@@ -20,6 +20,7 @@ from rfsstream.keywords import config_from_keywords
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.messages import Alarm, Score
+from rfsstream.pipeline.offline.advice import Advice
 from rfsstream.pipeline.offline.evaluation import Totals
 from rfsstream.pipeline.offline.spacing import SeasonCheck
 from rfsstream.pipeline.outcome import Outcome
@@ -122,10 +123,12 @@ def score_table(
     rules.name_features(tally.features)
     pipeline, totals, season_check = Pipeline(rules), Totals(), SeasonCheck(rules)
     steps: Steps = []
+    advice = Advice(rules)
     for batch, _ in table_batches(rows, layout, tally):
         season_check.check(batch)
         outcome = pipeline.observe(batch, clock.time())
         totals.add(outcome.scores, outcome.alarms)
+        advice.add(outcome.scores)
         tally.skip_refused(batch)
         steps.append((batch, outcome))
     if not totals.events:
@@ -133,4 +136,4 @@ def score_table(
     if tally.skipped or tally.notes:
         warnings.warn("\n".join(tally.lines()), stacklevel=2)
     summary = [*tally.lines(), *totals.lines(policy.alpha for policy in rules.policies)]
-    return ScoredTable(steps, rules, frame.implementation, summary)
+    return ScoredTable(steps, rules, frame.implementation, summary + advice.lines())

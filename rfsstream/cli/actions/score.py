@@ -16,6 +16,7 @@ from rfsstream.errors import RfsstreamError
 from rfsstream.files.alarm_file import AlarmFile
 from rfsstream.files.reading import read_batches
 from rfsstream.pipeline.core import Pipeline
+from rfsstream.pipeline.offline.advice import Advice
 from rfsstream.pipeline.offline.evaluation import Totals
 from rfsstream.pipeline.offline.spacing import SeasonCheck
 from rfsstream.report import Report
@@ -36,7 +37,7 @@ def score_files(
         check_output(flag, path, files)
     pipeline, totals, report = Pipeline(rules), Totals(), None
     alarm_table = AlarmTable(rules.zone) if sys.stdout.isatty() and not as_json else None
-    shown, season_check = [], SeasonCheck(rules)
+    shown, season_check, advice = [], SeasonCheck(rules), Advice(rules)
     with ExitStack() as stack:
         alarms_file = alarms_path and stack.enter_context(closing(AlarmFile(alarms_path)))
         tally, progress = stack.enter_context(reading("scoring"))
@@ -45,6 +46,7 @@ def score_files(
             season_check.check(batch)
             outcome = pipeline.observe(batch, time.time())
             totals.add(outcome.scores, outcome.alarms)
+            advice.add(outcome.scores)
             tally.skip_refused(batch)
             if alarm_table is None:
                 sys.stdout.buffer.write(_encode_lines(outcome.scores))
@@ -65,5 +67,5 @@ def score_files(
         raise RfsstreamError("no event could be scored")
     if report and report_path:
         report.write(report_path)
-    for line in totals.lines(policy.alpha for policy in rules.policies):
+    for line in totals.lines(policy.alpha for policy in rules.policies) + advice.lines():
         print(plain(line), file=sys.stderr)
