@@ -23,17 +23,30 @@ _GREATEST_BOOST = 2.5  # p-values that are too large, as with discrete data, shr
 
 
 @compiled
+def _share(counts: Counts, index: int) -> float:
+    """Of the p-values below one edge, those that are also below the next, which is at `index`."""
+    return float((counts[index] + _PRIOR_EVENTS) / (counts[index - 1] + _PRIOR_EVENTS / _STEP))
+
+
+@compiled
+def _in_widest_bin(p: float, first: float, second: float) -> float:
+    """A line would not do here. This is the Weibull curve through the first two edges' chances."""
+    hazard, first_hazard = -math.log1p(-_STEP), -math.log1p(-min(first, 0.99))
+    power = math.log(first_hazard / -math.log1p(-min(second, 0.98)))
+    power = min(max(power / math.log(hazard / -math.log1p(-_STEP * _STEP)), 0.5), 1.5)
+    return -math.expm1(-first_hazard * (-math.log1p(-p) / hazard) ** power) if p < 1 else 1.0
+
+
+@compiled
 def recalibrated(counts: Counts, p: float) -> float:
     """The estimated chance of a p-value as small as this one."""
     edge = chance = 1.0
     for index in range(1, BINS):
-        share = (counts[index] + _PRIOR_EVENTS) / (counts[index - 1] + _PRIOR_EVENTS / _STEP)
+        share = _share(counts, index)
         lower_edge = edge * _STEP
         lower_chance = max(chance * share, lower_edge / _GREATEST_BOOST)
         if p > lower_edge and index == 1:
-            # The widest bin needs a curve: that of the least of so many independent p-values.
-            tests = math.log1p(-min(lower_chance, 0.99)) / math.log1p(-lower_edge)
-            return float(1 - max(1 - p, 0.0) ** tests)
+            return _in_widest_bin(p, lower_chance, lower_chance * _share(counts, 2))
         if p > lower_edge:
             return lower_chance + (chance - lower_chance) * (p - lower_edge) / (edge - lower_edge)
         edge, chance = lower_edge, lower_chance

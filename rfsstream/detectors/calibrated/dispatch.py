@@ -35,6 +35,7 @@ TABLE_ROW = record(
     trusts=f"{MOST_STATISTICS}f8",
     spans=f"{MOST_STATISTICS}i8",
     share="f8",
+    boost="f8",
     enabled="?",
     needs_all_features="?",
     always_explained="?",
@@ -71,7 +72,7 @@ def score_checks(checks: Checks, seen: Observation) -> None:
         result.presence = 1.0
         for k in range(row.statistics):
             result.neg_log_p[k] = result.allowed[k] = math.nan
-            result.weights[k], result.bounds[k] = row.weights[k], 1.0
+            result.weights[k], result.bounds[k], result.rescale[k] = row.weights[k], 1.0, 1.0
         if row.score != NO_FUNCTION and _can_take(row, seen):
             _score(row.score, (_memory(checks, index), seen))
         for k in range(row.statistics):

@@ -79,8 +79,7 @@ def follow_run(
         residual = work.residuals[CURRENT, index]
         size = abs(residual.error) / math.sqrt(residual.variance)
         if size > max(ESCALATION * key.run_peak, key.run_peak + CLIP):
-            key.run_growth = key.run
-        key.run_peak = max(key.run_peak, size)
+            key.run_growth, key.run_peak = key.run, size
 
 
 @kernel
@@ -128,7 +127,7 @@ def end_lasting_run(
     length = options.rebaseline_after or max(
         SHORTEST_REBASELINE, REBASELINE_SEASONS * window.period
     )
-    settled = key.run_alarms > 0 and key.run >= key.run_growth + SKIPPED_IN_RUN
+    settled = key.run_alarms > 0 and key.run > key.run_growth + SKIPPED_IN_RUN
     if drifted and (key.run_filled or not window.empty):
         reason = SHIFTED
     elif not key.run >= (length if settled else LONGEST_RUN * length):

@@ -71,8 +71,8 @@ def observe_window(
         _explain(checks, seen, found, details)
         if learn and not learning.leaves_run_open(key, work, window, found):
             learning.follow_run(options, state, work, window, found)
-            statistics.learn_tails(checks, key.run > 0, False)
             dispatch.learn_checks(checks, seen)
+            statistics.learn_tails(checks, key.run > 0, False)
             learning.learn_forecasts(state, work, window)
             reason = learning.end_lasting_run(options, state, work, window, found)
             if reason != learning.NOT_OVER:

@@ -28,7 +28,7 @@ KEY = record(
     latest="f8",  # the last window's time
     step="f8",  # the time between windows; 0 until known
     run_p="f8",  # the first window's p-value, held back from recalibration until the run ends
-    run_peak="f8",  # the largest error of a count in the run, in standard deviations
+    run_peak="f8",  # a count's error when that last grew by much, in standard deviations
     ready="f4",  # 1 once warm-up is over
     clocked="f4",  # 1 once a window has come with a time
     dormant="f4",  # 1 while silence is the accepted state
@@ -38,7 +38,7 @@ KEY = record(
     run_filled="f4",  # how many of them were not empty
     run_abrupt="f4",  # how many were unusual without the evidence of many windows
     run_alarms="f4",  # how many alarmed, or would have
-    run_growth="f4",  # the run's length when its peak last grew by much
+    run_growth="f4",  # the run's length at that time
     p_value_counts=f"{BINS}f4",  # for recalibration
 )
 

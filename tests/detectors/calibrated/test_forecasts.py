@@ -10,6 +10,8 @@ from benchmarks.accuracy.measures import alarm_rate, incident_starts
 from benchmarks.accuracy.simulated import Process
 from benchmarks.accuracy.streams import Streams, observe, p_values
 from rfsstream.detectors.contract import EXPECTED, HIGH, LOW
+from rfsstream.detectors.registry import build_detector
+from tests.support import detectors
 
 
 def of_counts(counts):
@@ -51,6 +53,14 @@ def test_an_earlier_outage_does_not_hide_the_next(rng):
     rates[1000:1004] = rates[2990:] = 40
     p = p_values(of_counts(rng.poisson(rates, (20, 3000))), lasting.MONTHLY_ALPHA)
     assert (p[:, 2990:] < lasting.MONTHLY_ALPHA).any(axis=1).mean() >= 0.9
+
+
+@pytest.mark.parametrize("factor", [0.1, 10])
+def test_a_key_stays_warm_through_a_change_that_it_adopts(factor, rng):
+    counts, states = rng.poisson(np.repeat([1000, 1000 * factor], [200, 15]))[:, None], [b""]
+    findings = detectors.observe(build_detector("calibrated"), counts, "counts", states, 1)
+    assert findings.rebaselined.any()
+    assert np.isfinite(findings.p_value[8:]).all()
 
 
 @pytest.mark.parametrize("noisy", [False, True])

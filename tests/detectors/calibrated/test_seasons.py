@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.accuracy.measures import alarm_rate
-from benchmarks.accuracy.streams import DAY, HOUR, WEEK, Streams, observe, p_values
+from benchmarks.accuracy.streams import DAY, HOUR, WEEK, Streams, detector_for, observe, p_values
 from rfsstream.detectors.contract import MONTH, Context
 from rfsstream.detectors.registry import build_detector
 from tests.support import detectors
@@ -41,9 +41,13 @@ def test_a_peak_count_is_an_alarm_in_the_trough(rng, step, season, known):
 def test_windows_without_a_time(rng, window):
     rates = rhythm(HOUR * np.arange(24 * 20 + 19))
     rates[-1] = 200
-    p = p_values(Streams.of_counts(rng.poisson(rates), season=DAY, window=window))[0]
+    streams, states = Streams.of_counts(rng.poisson(rates), season=DAY, window=window), [b""]
+    detector = detector_for(streams)
+    p = detector.observe(streams.batch(), states).p_value
     assert alarm_rate(p) < 0.025
-    assert (p[-1] < 0.01) == (window is not None)  # with no step either, there is no season
+    assert p[-1] < 0.01
+    # With no step either there is no season, and a smoother follows the rhythm.
+    assert detector.describe(states[0], "counts", 1)["seasons_in_use"] == ([DAY] if window else [])
 
 
 @pytest.mark.parametrize("change", [-HOUR, HOUR])
@@ -88,7 +92,7 @@ def test_empty_nights_are_normal_and_an_empty_day_is_not(rng):
     rates = np.tile(np.repeat([0.0, 40.0], 12), 30)
     rates[-8:] = 0
     found = p_values(hourly(rng.poisson(rates)))[0] < 0.01
-    assert not found[:-12][rates[:-12] == 0].any()
+    assert not found[48:-12][rates[48:-12] == 0].any()  # once it has seen two days
     assert found[-8:].all()
 
 

@@ -2,16 +2,19 @@
 
 import math
 
+import numpy as np
+
 from rfsstream.detectors.calibrated.calibration.tail import (
     TAIL,
     clear_tail,
     learn_tail,
+    rescale_tail,
     tail_probability,
     tail_quantile,
 )
 from rfsstream.detectors.calibrated.checks.interface import RULED_OUT, WINDOW
 from rfsstream.detectors.calibrated.compiling import Record, Records, inlined, kernel, view
-from rfsstream.detectors.calibrated.constants import GROSS, GROSS_BOOST
+from rfsstream.detectors.calibrated.constants import GROSS, GROSS_OVER_ROUTINE, SUM_DURATION
 from rfsstream.detectors.calibrated.dispatch import Checks
 
 _LEAST_LEVEL = 1e-300
@@ -23,18 +26,18 @@ def _tails(checks: Checks, index: int) -> Records:
 
 
 @kernel
-def _boost(value: float) -> float:
+def _boost(tail: Record, value: float, most: float) -> float:
     """Gross departures from the model are where real incidents lie, so they come first in line."""
-    gross = (min(value, 1e9) / GROSS) ** 2
-    return (1 + GROSS_BOOST * gross) / (1 + gross)
+    gross = (min(value, 1e30) / max(GROSS, GROSS_OVER_ROUTINE * np.float64(tail.raised))) ** 2
+    return float((1 + most * gross) / (1 + gross))
 
 
 @kernel
-def _threshold(tail: Record, p: float) -> float:
+def _threshold(tail: Record, p: float, most: float) -> float:
     """The value whose boosted p-value is p. The boost grows slowly, so a few steps settle it."""
     value = tail_quantile(tail, p)
     for _ in range(3):
-        value = math.sqrt(value * tail_quantile(tail, min(p * _boost(value), 0.5)))
+        value = math.sqrt(value * tail_quantile(tail, min(p * _boost(tail, value, most), 0.5)))
     return value
 
 
@@ -57,7 +60,11 @@ def calibrate(checks: Checks, filtered: bool) -> None:
             value = result.allowed[k] if filtered else result.neg_log_p[k]
             result.p_values[k] = math.nan
             if value != RULED_OUT and not math.isnan(value) and (row.enabled or not filtered):
-                result.p_values[k] = tail_probability(tails[k], value) / _boost(value)
+                result.p_values[k] = tail_probability(tails[k], value) / _boost(
+                    tails[k], value, row.boost
+                )
+                if row.spans[k] != WINDOW:  # one excursion of a sum is high in several windows
+                    result.p_values[k] = _among(result.p_values[k], 1 / SUM_DURATION)
                 total += result.weights[k]
         result.total_weight = total
         for k in range(row.statistics):
@@ -78,7 +85,9 @@ def find_thresholds(checks: Checks, index: int, alpha: float) -> None:
     result, tails = checks.results[index], _tails(checks, index)
     for k in range(len(tails)):
         share = min(max(result.weights[k], 1e-9) / result.total_weight, 1.0)
-        result.thresholds[k] = _threshold(tails[k], -math.expm1(math.log1p(-alpha) * share))
+        result.thresholds[k] = _threshold(
+            tails[k], -math.expm1(math.log1p(-alpha) * share), checks.table[index].boost
+        )
 
 
 @kernel
@@ -91,7 +100,8 @@ def mean_boost(checks: Checks, hazard: float, longest_span: int) -> float:
             if not math.isnan(result.p_values[k]) and row.spans[k] <= longest_span:
                 share = row.share * result.weights[k] / result.total_weight
                 shares += share
-                boosted += share * _boost(_threshold(tails[k], max(hazard * share, _LEAST_LEVEL)))
+                value = _threshold(tails[k], max(hazard * share, _LEAST_LEVEL), row.boost)
+                boosted += share * _boost(tails[k], value, row.boost)
     return boosted / shares
 
 
@@ -105,6 +115,8 @@ def learn_tails(checks: Checks, in_run: bool, is_over: bool) -> None:
             if not math.isnan(value):
                 bounded = row.spans[k] != WINDOW
                 learn_tail(tails[k], value, not in_run, checks.excesses, row.trusts[k], bounded)
+            if result.rescale[k] != 1 and not is_over:
+                rescale_tail(tails[k], result.rescale[k], checks.excesses, row.trusts[k])
 
 
 @kernel

@@ -8,10 +8,13 @@ its unknown scale is integrated out.
 
 import math
 
+import numpy as np
+
 from rfsstream.detectors.calibrated.compiling import Record, kernel, record
 from rfsstream.detectors.calibrated.constants import (
     BEND_PRIOR,
     BENDS,
+    FEWEST_PEAKS,
     FIRST_THRESHOLD,
     GROSS_GAP,
     GROSS_MARGIN,
@@ -22,12 +25,15 @@ from rfsstream.detectors.calibrated.constants import (
     PEAK_SEPARATION,
     PEAKS,
     RATE_PRIOR,
+    RECURRENCE_FACTOR,
     RECURRENCE_PRIOR,
     RECURRENCE_SPREAD,
     SCALE_PRIOR,
     TAIL_MEMORY,
+    WINDOWS_PER_PEAK,
 )
 from rfsstream.stats.arrays import Floats
+from rfsstream.stats.special import log_normal_sf, normal_isf_log
 
 TAIL = record(
     peaks=f"{PEAKS}u2",  # their logs, in steps of `LOG_STEP`; the highest first
@@ -69,7 +75,7 @@ def _recurrence(tail: Record, value: float) -> float:
         tail, gross
     )
     like: float = gross * (1 + beyond) ** -(gross - 1 + GROSS_PRIOR)
-    return like / (tail.windows + RECURRENCE_PRIOR)
+    return float(RECURRENCE_FACTOR * like / (tail.windows + RECURRENCE_PRIOR))
 
 
 @kernel
@@ -89,18 +95,22 @@ def tail_probability(tail: Record, value: float) -> float:
 @kernel
 def tail_quantile(tail: Record, p: float) -> float:
     """The value whose `tail_probability` is p; where gross peaks decide that, a little above it."""
-    wanted, threshold = -math.log(p), FIRST_THRESHOLD + tail.raised
+    wanted, threshold, bend = (
+        -math.log(p),
+        FIRST_THRESHOLD + np.float64(tail.raised),
+        np.float64(tail.bend),
+    )
     if not tail.order > 0:
         return 2 * wanted
     if wanted <= tail.log_rate:
-        return wanted / (1 - wanted * (1 / tail.log_rate - 1 / threshold))
-    excess = tail.scale * math.expm1(min((wanted - tail.log_rate) / tail.order, 100.0))
-    if tail.bend > 0:
-        excess = math.expm1(min(tail.bend * excess, 100.0)) / tail.bend
-    value: float = threshold + excess
-    if tail.gross > p * (tail.windows + RECURRENCE_PRIOR):
+        return float(wanted / (1 - wanted * (1 / tail.log_rate - 1 / threshold)))
+    excess = np.float64(tail.scale) * math.expm1(min((wanted - tail.log_rate) / tail.order, 100.0))
+    if bend > 0:
+        excess = math.expm1(min(bend * excess, 100.0)) / bend
+    value = float(threshold + excess)
+    if RECURRENCE_FACTOR * tail.gross > p * (tail.windows + RECURRENCE_PRIOR):
         gross = min(tail.gross, PEAKS)
-        ratio = gross / (p * (tail.windows + RECURRENCE_PRIOR))
+        ratio = RECURRENCE_FACTOR * gross / (p * (tail.windows + RECURRENCE_PRIOR))
         beyond = (ratio ** (1 / (gross - 1 + GROSS_PRIOR)) - 1) * _gross_spread(tail, gross)
         value = max(value, math.exp(min(LOG_STEP * tail.peaks[gross - 1] + beyond, 100.0)))
     return value
@@ -119,7 +129,7 @@ def _trim_gross(tail: Record, excesses: Floats) -> None:
     for rank in range(tail.count, 0, -1):
         peak = max(LOG_STEP * tail.peaks[rank - 1], below)
         gap, widest = (peak - below) * rank, GROSS_GAP * total / weight
-        # Only what the nominal law would hardly have given in so many windows can be gross.
+        # Only what the nominal law would hardly have given by now can be gross.
         if gap > widest and math.exp(peak) > math.log(tail.windows + 1) + GROSS_MARGIN:
             gap, tail.gross = widest, max(tail.gross, rank)
         total, weight, below, trimmed = total + gap, weight + 1, peak, trimmed + gap / rank
@@ -137,7 +147,7 @@ def _log_evidence(count: int, total: float, prior: float, scale: float) -> float
 
 @kernel
 def _fit(tail: Record, excesses: Floats, trust: float, bounded: bool) -> None:
-    """Average over hypotheses: the nominal law, a lighter one, and each bend with an unknown scale."""
+    """Average over hypotheses: the nominal law, a light one, and each bend with a free scale."""
     _trim_gross(tail, excesses)
     count, threshold = tail.count, FIRST_THRESHOLD + tail.raised
     total = 0.0
@@ -166,9 +176,16 @@ def _fit(tail: Record, excesses: Floats, trust: float, bounded: bool) -> None:
 
 
 @kernel
+def _estimate_rate(tail: Record) -> None:
+    expected = RATE_PRIOR * math.exp(-FIRST_THRESHOLD - tail.raised)
+    tail.log_rate = -math.log(min((tail.count + expected + 0.5) / (tail.windows + RATE_PRIOR), 0.5))
+
+
+@kernel
 def _add_peak(tail: Record, value: float) -> None:
     place, peak = tail.count, int(math.log(min(value, _LARGEST)) / LOG_STEP) if value > 1 else 0
-    if place == PEAKS:
+    # A short history keeps fewer, so that they speak for its tail and not for its body.
+    if place >= min(max(FEWEST_PEAKS, tail.windows / WINDOWS_PER_PEAK), PEAKS):
         place -= 1
         tail.raised = max(math.exp(LOG_STEP * min(peak, tail.peaks[place])) - FIRST_THRESHOLD, 0.0)
         if peak <= tail.peaks[place]:
@@ -189,6 +206,28 @@ def _forget_half(tail: Record) -> None:
         tail.peaks[index] = tail.peaks[2 * index + 1]
     if tail.count < PEAKS // 4 and tail.raised > 0:
         clear_tail(tail)
+
+
+@kernel
+def _rescaled(value: float, factor: float) -> float:
+    z = min(normal_isf_log(-value) * factor, 1e9)
+    return min(-log_normal_sf(z), _LARGEST)
+
+
+@kernel
+def rescale_tail(tail: Record, factor: float, excesses: Floats, trust: float) -> None:
+    """For a statistic that is one side of a z-score: multiply the past z-scores by this."""
+    threshold = max(_rescaled(FIRST_THRESHOLD + tail.raised, factor), FIRST_THRESHOLD)
+    tail.raised, count = threshold - FIRST_THRESHOLD, min(tail.count, PEAKS)
+    if tail.held > 0:
+        tail.held = max(_rescaled(tail.held, factor), threshold)
+    tail.count = 0
+    for index in range(count):
+        peak = _rescaled(math.exp(LOG_STEP * tail.peaks[index]), factor)
+        if peak > FIRST_THRESHOLD:
+            tail.peaks[index], tail.count = int(math.log(peak) / LOG_STEP + 0.5), index + 1
+    _fit(tail, excesses, trust, False)
+    _estimate_rate(tail)
 
 
 @kernel
@@ -213,11 +252,7 @@ def learn_tail(
     tail.waited = min(tail.waited + 1, 100)
     if is_high and value > tail.held:
         tail.held, tail.waited = min(value, _LARGEST), 0
-    elif (
-        tail.held > 0
-        and may_end
-        and (not is_high or (tail.waited >= PEAK_SEPARATION and not bounded))
-    ):
+    elif tail.held > 0 and may_end and not (is_high and (bounded or tail.waited < PEAK_SEPARATION)):
         _add_peak(tail, tail.held)
         tail.held, changed = 0.0, True
     if tail.windows >= TAIL_MEMORY:
@@ -226,6 +261,4 @@ def learn_tail(
     if changed:
         _fit(tail, excesses, trust, bounded)
     if changed or tail.windows < 32 or tail.windows % 8 == 0:
-        expected = RATE_PRIOR * math.exp(-FIRST_THRESHOLD - tail.raised)
-        rate = (tail.count + expected + 0.5) / (tail.windows + RATE_PRIOR)
-        tail.log_rate = -math.log(min(rate, 0.5))
+        _estimate_rate(tail)

@@ -10,6 +10,7 @@ from rfsstream.detectors.calibrated.checks.extent import (
     FAR_UP,
     extent_edge,
     extent_neg_log_p,
+    keep_units,
     learn_extent,
     reset_extent,
 )
@@ -27,8 +28,10 @@ from rfsstream.detectors.calibrated.checks.interface import (
 from rfsstream.detectors.calibrated.compiling import Record, kernel, record, view
 from rfsstream.detectors.calibrated.constants import (
     BUSY_COUNT,
+    COUNT_BOOST,
     EXTENT_ROOT_COUNT,
     EXTENT_WEIGHT,
+    FORESEEN_EXTENT,
     LONGEST_SILENCE,
     RARELY_EMPTY,
     SILENCE_MEMORY,
@@ -38,10 +41,10 @@ from rfsstream.detectors.calibrated.constants import (
     TRUST_IN_MEANS,
 )
 from rfsstream.detectors.calibrated.forecast.counts import (
-    count_level,
     expected_total,
     relative_variance,
 )
+from rfsstream.detectors.calibrated.workspace import NO_SLOT
 from rfsstream.detectors.contract import (
     COUNT_CHECK,
     DIRECTION,
@@ -85,8 +88,10 @@ def score(memory: Memory, seen: Observation) -> None:
         can_fall |= residual.expected >= SMALLEST_FALL
         allowed = is_allowed(options, True, residual.error, residual.effect, count)
         _note(result, UP if residual.z > 0 else DOWN, -log_normal_sf(abs(residual.z)), allowed)
-        side, value = extent_neg_log_p(extents[index], _adjusted(seen, index), series)
+        side, value = extent_neg_log_p(extents[index], _count(seen.residuals[index]), series)
         has_extent |= not math.isnan(value)
+        if _is_foreseen(seen, extents[index], index):
+            continue
         # The forecast must agree on the side, and an hour more or less breaks no record.
         if (side == FAR_UP) == (residual.error > 0) and residual.measured and value > 0:
             _note(result, side, value, allowed)
@@ -117,7 +122,8 @@ def learn(memory: Memory, seen: Observation) -> None:
         state.silence += 1
     extents = view(memory.state[_FIRST_EXTENT:], EXTENT, seen.shape.series)
     for index in range(len(extents)):
-        learn_extent(extents[index], _adjusted(seen, index), seen.key.run)
+        learn_extent(extents[index], _count(seen.residuals[index]), seen.key.run)
+    keep_units(extents, memory.result)
 
 
 def reset(memory: Memory, seen: Observation, reason: int) -> None:
@@ -127,7 +133,7 @@ def reset(memory: Memory, seen: Observation, reason: int) -> None:
         channel = seen.channels[index]
         deviation = math.sqrt(relative_variance(channel)) * channel.level
         deviation = _stabilised(channel.level + deviation) - _stabilised(channel.level)
-        reset_extent(extents[index], _adjusted(seen, index), deviation, reason)
+        reset_extent(extents[index], _count(seen.residuals[index]), deviation, reason)
 
 
 def explain(memory: Memory, seen: Observation, details: Floats) -> None:
@@ -139,7 +145,7 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
         residual = seen.residuals[index]
         count, size = residual.expected + residual.error, abs(residual.z)
         if result.leading >= FAR_UP:
-            side, size = extent_neg_log_p(extents[index], _adjusted(seen, index), series)
+            side, size = extent_neg_log_p(extents[index], _count(seen.residuals[index]), series)
             size *= side == result.leading
         if (
             is_allowed(seen.options, True, residual.error, residual.effect, count)
@@ -150,16 +156,15 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     observed, expected = np.rint(residual.expected + residual.error), residual.expected
     low = _edge(residual, result.thresholds[DOWN] + several, -1.0)
     high = _edge(residual, result.thresholds[UP] + several, 1.0)
-    extent, seasonal = extents[chosen], _seasonal(seen, chosen)
-    lowest = _unstabilised(
-        seasonal + extent_edge(extent, result.thresholds[FAR_DOWN] + several, -1.0)
-    )
-    highest = _unstabilised(
-        seasonal + extent_edge(extent, result.thresholds[FAR_UP] + several, 1.0)
-    )
-    low = np.ceil(max(low, min(lowest, expected)))
+    extent = extents[chosen]
+    if not _is_foreseen(seen, extent, chosen):
+        lowest = extent_edge(extent, result.thresholds[FAR_DOWN] + several, -1.0)
+        highest = extent_edge(extent, result.thresholds[FAR_UP] + several, 1.0)
+        low = max(low, min(_unstabilised(lowest), expected))
+        high = min(high, max(_unstabilised(highest), expected))
+    low = np.ceil(low)
     markov = expected * series / seen.options.alpha
-    high = max(np.floor(min(high, max(highest, expected), markov)), low)
+    high = max(np.floor(min(high, markov)), low)
     if result.is_cause:
         # Recalibration can let a count alarm from just inside its own range.
         details[DIRECTION] = math.copysign(1.0, residual.error)
@@ -191,22 +196,18 @@ def _stabilised(count: float) -> float:
 
 
 @kernel
-def _seasonal(seen: Observation, index: int) -> float:
-    """What the season adds to a stabilised count."""
-    channel = seen.channels[index]
-    if seen.residuals[index].profile == channel.mean_profile:
-        return 0.0
-    usual = count_level(channel)
-    return _stabilised(usual * seen.residuals[index].profile) - _stabilised(
-        usual * channel.mean_profile
-    )
+def _count(residual: Record) -> float:
+    """The observed count, stabilised."""
+    return _stabilised(residual.expected + residual.error)
 
 
 @kernel
-def _adjusted(seen: Observation, index: int) -> float:
-    """The count for its extent: stabilised, and with the season taken out."""
-    residual = seen.residuals[index]
-    return _stabilised(residual.expected + residual.error) - _seasonal(seen, index)
+def _is_foreseen(seen: Observation, extent: Record, index: int) -> bool:
+    """Whether the season expects an extreme count here, so that one would be no record."""
+    if seen.window.slot == NO_SLOT:
+        return False
+    expected = _stabilised(seen.residuals[index].expected)
+    return extent_neg_log_p(extent, expected, 1)[1] > FORESEEN_EXTENT
 
 
 @kernel
@@ -259,5 +260,6 @@ CHECK = Check(
     kinds=("points", "counts"),
     state_count=lambda shape: _WORDS + _WORDS_EACH * shape.series,
     needs_all_features=False,
+    boost=COUNT_BOOST,
     always_explained=True,
 )

@@ -1,15 +1,20 @@
 """How far a value is from all that its channel has shown, whatever the forecast.
 
 A forecast that follows the series also follows a slow climb, and its variance forgets. This
-statistic is the value itself, less its season, against its long-run mean and mean absolute deviation, so its peaks
-are the key's records. `count` and `location` have it beside their residuals.
+statistic is the value itself against its long-run mean and mean absolute
+deviation, so its peaks are the key's records. `count` and `location` have it beside the residual.
 """
 
 import math
 
 from rfsstream.detectors.calibrated.checks.interface import RESTARTED
-from rfsstream.detectors.calibrated.compiling import Record, kernel, record
-from rfsstream.detectors.calibrated.constants import EXTENT_MEMORY, EXTENT_WARM_UP, USUAL_EXTENT
+from rfsstream.detectors.calibrated.compiling import Record, Records, kernel, record
+from rfsstream.detectors.calibrated.constants import (
+    EXTENT_MEMORY,
+    EXTENT_UNIT_CHANGE,
+    EXTENT_WARM_UP,
+    USUAL_EXTENT,
+)
 from rfsstream.stats.special import log_normal_sf, normal_isf_log
 
 FAR_UP, FAR_DOWN = 2, 3  # the statistics, after the residual's two
@@ -17,8 +22,10 @@ FAR_UP, FAR_DOWN = 2, 3  # the statistics, after the residual's two
 EXTENT = record(
     centre="f8",
     deviation="f8",
-    seen="f4",
-    accepted="f4",  # the side, +1 or −1, on which a change has been taken as normal
+    seen="i2",
+    accepted="i2",  # the side, +1 or −1, on which a change has been taken as normal
+    # Last, since `count` declares its block as floats, and so each word must end in one.
+    log_unit="f4",  # of the deviation that the statistics' peaks are measured in
 )
 
 _NORMAL_DEVIATION = math.sqrt(2 / math.pi)  # a standard normal's mean absolute deviation
@@ -54,13 +61,31 @@ def extent_edge(extent: Record, neg_log_p: float, side: float) -> float:
 
 @kernel
 def learn_extent(extent: Record, value: float, run: float) -> None:
+    is_new = not (extent.seen >= EXTENT_WARM_UP and extent.deviation > 0)
     if extent.accepted and _z(extent, value) * extent.accepted < USUAL_EXTENT:
-        extent.accepted = 0.0
+        extent.accepted = 0
     if run <= 1:
-        extent.seen = min(extent.seen + 1, EXTENT_MEMORY)
+        extent.seen = int(min(max(extent.seen, 0) + 1, EXTENT_MEMORY))
         if extent.seen > 1:
             extent.deviation += (abs(value - extent.centre) - extent.deviation) / (extent.seen - 1)
         extent.centre += (value - extent.centre) / extent.seen
+    if is_new and extent.deviation > 0:
+        extent.log_unit = math.log(extent.deviation)
+
+
+@kernel
+def keep_units(extents: Records, result: Record) -> None:
+    """Once the deviations have moved, have the peaks measured in the new ones."""
+    change = scaled = 0.0
+    for index in range(len(extents)):
+        if extents[index].deviation > 0:
+            change += math.log(extents[index].deviation) - extents[index].log_unit
+            scaled += 1
+    if abs(change) > EXTENT_UNIT_CHANGE * scaled:
+        result.rescale[FAR_UP] = result.rescale[FAR_DOWN] = math.exp(-change / scaled)
+        for index in range(len(extents)):
+            if extents[index].deviation > 0:
+                extents[index].log_unit = math.log(extents[index].deviation)
 
 
 @kernel
@@ -71,6 +96,6 @@ def reset_extent(extent: Record, value: float, deviation: float, reason: int) ->
     """
     extent.deviation = max(extent.deviation, _NORMAL_DEVIATION * deviation)
     z = _z(extent, value)
-    extent.accepted = math.copysign(1.0, z) if abs(z) > USUAL_EXTENT else 0.0
+    extent.accepted = (1 if z > 0 else -1) if abs(z) > USUAL_EXTENT else 0
     if reason == RESTARTED:
-        extent.centre = extent.deviation = extent.seen = extent.accepted = 0.0
+        extent.centre = extent.deviation = extent.seen = extent.accepted = 0

@@ -13,6 +13,7 @@ import numpy as np
 
 from rfsstream.detectors.blocks import Bytes
 from rfsstream.detectors.calibrated.compiling import Record, Records, Signature, kernel, record
+from rfsstream.detectors.calibrated.constants import GROSS_BOOST
 from rfsstream.detectors.calibrated.state import CHANNEL, KEY, Shape
 from rfsstream.detectors.calibrated.workspace import OPTIONS, WindowValues, Workspace
 from rfsstream.detectors.contract import (
@@ -52,6 +53,8 @@ RESULT = record(
     weights=_EACH,  # those declared, unless `score` changes them
     bounds=_EACH,  # a limit on the p-value that holds however heavy the tail has been
     presence="f8",  # the share of windows in which the check can be made
+    # For `learn` to fill in, if a statistic is one side of a z-score whose unit has changed.
+    rescale=_EACH,  # the factor on its past z-scores
     # For `explain` and `learn` to read.
     p_values=_EACH,
     p_value="f8",
@@ -123,6 +126,7 @@ class Check:
     state_count: Callable[[Shape], int] = _nothing
     version: int = 1
     scratch_bytes: Callable[[Shape, int], int] = _nothing  # given the most points in a window
+    boost: float = GROSS_BOOST  # how many times its share of alpha a gross value may take
     optional: bool = False  # switched off, it is neither run nor stored
     needs_all_features: bool = True  # it sits out a window that lacks one
     always_explained: bool = False  # in every score, and not only in alarms

@@ -8,6 +8,7 @@ from rfsstream.detectors.calibrated.checks.extent import (
     FAR_UP,
     extent_edge,
     extent_neg_log_p,
+    keep_units,
     learn_extent,
     reset_extent,
 )
@@ -27,6 +28,7 @@ from rfsstream.detectors.calibrated.constants import (
     BUSY_COUNT,
     EXTENT_WEIGHT,
     LEAST_PRESENCE,
+    LOCATION_BOOST,
     TRUST_IN_EXTENTS,
     TRUST_IN_MEANS,
 )
@@ -75,6 +77,7 @@ def learn(memory: Memory, seen: Observation) -> None:
     for j in range(len(extents)):
         if seen.residuals[FIRST_FEATURE + j].scored:
             learn_extent(extents[j], _mean(seen, j), seen.key.run)
+    keep_units(extents, memory.result)
 
 
 def reset(memory: Memory, seen: Observation, reason: int) -> None:
@@ -157,5 +160,6 @@ CHECK = Check(
     ),
     state_type=EXTENT,
     state_count=lambda shape: shape.features,
+    boost=LOCATION_BOOST,
     needs_all_features=False,
 )

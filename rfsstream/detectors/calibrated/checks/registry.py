@@ -20,8 +20,8 @@ class Registered(NamedTuple):
 
 
 CHECKS = (
-    Registered(count.CHECK, share=0.44),
-    Registered(location.CHECK, share=0.26),
+    Registered(count.CHECK, share=0.52),
+    Registered(location.CHECK, share=0.24),
     Registered(spread.CHECK, share=0.06),
     Registered(outlier.CHECK, share=0.06),
     Registered(drift.CHECK, share=0.18),

@@ -5,6 +5,7 @@ import math
 from rfsstream.detectors.calibrated.compiling import kernel
 from rfsstream.detectors.calibrated.constants import (
     FEWEST_COMPARED,
+    USUAL_SLOTS,
     WARM_UP_WINDOWS,
     WILD_VARIANCE_RATIO,
 )
@@ -43,6 +44,11 @@ def measure_window(state: State, work: Workspace, window: WindowValues, which: i
             slot, relative = state.slots[place, index], count / counts.count_level(channel)
             residual.profile = season.count_profile(slot, relative, residual.inherited)
             residual.dispersion, visits = 1.0 + slot.dispersion, max(float(slot.visits), 1.0)
+            reach = int(min(window.period, len(state.slots))) // USUAL_SLOTS
+            if reach > 1 and slot.visits > 0 and not (slot.visits == 1 and slot.outlier_run):
+                residual.profile, visits = season.pooled_profile(
+                    state.slots[:, index], place, channel, residual.inherited, reach
+                )
         counts.measure_count(channel, residual, count, visits, window.exposure)
         if window.slot != NO_SLOT:
             slot = state.slots[window.slot, index]

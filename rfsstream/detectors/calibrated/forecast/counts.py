@@ -12,6 +12,7 @@ from rfsstream.detectors.calibrated.constants import (
     MEAN_MEMORY,
     SMALL_COUNT,
     SMOOTHER_FLOOR,
+    SMOOTHER_SHARE,
     VARIANCE_MEMORY,
 )
 from rfsstream.detectors.calibrated.forecast.channel import (
@@ -66,7 +67,7 @@ def measure_count(
     level = count_level(channel)
     # A smoother can run below zero, and a few empty windows do not prove a rate of 0.
     least = min(level, SMOOTHER_FLOOR / channel.mean_profile) if channel.seen >= 1 else level
-    mean = max(level + residual.offset, least) * profile
+    mean = max(level + residual.offset, least, SMOOTHER_SHARE * level) * profile
     uncertainty = 1 / visits + residual.staleness
     if channel.seen >= 1:
         windows = min(channel.age, 2 * _memory(channel, MEAN_MEMORY))

@@ -10,12 +10,17 @@ from rfsstream.detectors.calibrated.constants import (
     DISPERSION_WEIGHT,
     MEAN_MEMORY,
     MEAN_SEASONS,
+    POOLED_SLOTS,
     SEASONS_REMEMBERED,
     SLOT_OUTLIER,
     SLOT_OUTLIER_RUN,
     STEADY_COUNT,
 )
-from rfsstream.detectors.calibrated.forecast.channel import clipped_error, smoothing_weight
+from rfsstream.detectors.calibrated.forecast.channel import (
+    clipped_error,
+    forecast_variance,
+    smoothing_weight,
+)
 from rfsstream.detectors.calibrated.forecast.clock import slot_at
 from rfsstream.detectors.calibrated.forecast.counts import count_level
 from rfsstream.detectors.calibrated.forecast.features import shift_share
@@ -48,6 +53,32 @@ def count_profile(slot: Record, count: float, inherited: float) -> float:
     if slot.visits == 1 and abs(count - other) < abs(count - value):
         value = other
     return max(value, 0.0) + 0.5 / max(slot.visits, 1.0)  # a few zeros do not prove a rate of 0
+
+
+@kernel
+def pooled_profile(
+    slots: Records, place: int, channel: Record, inherited: float, reach: int
+) -> tuple[float, float]:
+    """The usual count of a fine slot and of the neighbours that are like it, and their visits.
+
+    So a short job keeps a slot to itself, while the quiet hours are learned from many.
+    """
+    own, scale = slots[place], inherited * count_level(channel)
+    mean = max(own.value * scale, 1.0)
+    variance = forecast_variance(channel, 1.0, mean, mean * mean) / scale**2
+    total = visits = 0.0
+    for index in range(max(place - reach, 0), min(place + reach + 1, len(slots))):
+        other = slots[index]
+        if other.visits > 0:
+            chance = variance * (1 / other.visits + 1 / own.visits)
+            if (other.value - own.value) ** 2 <= POOLED_SLOTS**2 * chance:
+                total, visits = (
+                    total + other.visits * np.float64(other.value),
+                    visits + other.visits,
+                )
+    if not visits:
+        return inherited, 1.0
+    return (max(total, 0.0) * inherited + 0.5) / visits, visits
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 
 from rfsstream.detectors.calibrated.compiling import Record, kernel, record
 from rfsstream.detectors.calibrated.constants import (
+    BLIND_DAMPING,
     LARGEST_LOSS,
     LOSS_MEMORY,
     SLOPE_DAMPING,
@@ -60,7 +61,7 @@ def skip_window(smoothers: Record, level_change: float, missed: float) -> None:
     for k in range(_COUNT):
         step = -level_change
         if k < _SLOPES:
-            smoothers.slopes[k] *= SLOPE_DAMPING[k]
+            smoothers.slopes[k] *= SLOPE_DAMPING[k] ** (1 + BLIND_DAMPING * smoothers.missed)
             step += smoothers.slopes[k]
         smoothers.offsets[k] = _bounded(smoothers.offsets[k] + step)
 
