@@ -149,6 +149,12 @@ _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], It
         False,
         lambda run, rng: local.simulated(rng, run.peers),
     ),
+    "local-scenes": (
+        "Fixed sites, seasons and moving scenes, at rate 100",
+        ("scene", "alarm rate", "3√n more points in one place, for three windows"),
+        False,
+        lambda _, rng: local.awkward(rng),
+    ),
     "local-cost": (
         "What the check local adds, in two dimensions",
         ("", "without", "with"),

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.accuracy import real
-from benchmarks.accuracy.local_cases import CASES, Change, Scene, dark_region, extra_cluster
+from benchmarks.accuracy.local_cases import (
+    AWKWARD,
+    CASES,
+    Change,
+    Scene,
+    dark_region,
+    extra_cluster,
+    extra_copies,
+)
 from benchmarks.accuracy.measures import alarm_rate
 from benchmarks.accuracy.plants import ALPHA, Plant, make_plants, share_caught
 from benchmarks.accuracy.scan import Scan
@@ -79,6 +87,24 @@ def simulated(rng: Generator, peers: bool) -> Iterator[tuple[str, ...]]:
         theirs = _scan_case(scene, change, rate, own) if peers else np.nan
         shares = _percent(caught), _percent(located, ""), _percent(theirs)
         yield (name, scene.name, f"{rate:.2%}", *shares)
+
+
+def awkward_stream(name: str, windows: int, rng: Generator) -> Streams:
+    draw, season = AWKWARD[name]
+    patterns, times = [draw(window, rng) for window in range(windows)], np.arange(float(windows))
+    return Streams.of_patterns(patterns, times=times, window=1.0, season=season)
+
+
+def copies_caught(streams: Streams, rng: Generator) -> float:
+    unchanged = make_plants(streams, lambda points: points)
+    return share_caught(streams, [(at, extra_copies(patterns, rng)) for at, patterns in unchanged])
+
+
+def awkward(rng: Generator) -> Iterator[tuple[str, ...]]:
+    for name in AWKWARD:
+        keys = [awkward_stream(name, 1500, rng) for _ in range(8)]
+        rate = alarm_rate(np.concatenate([p_values(streams)[:, HISTORY:] for streams in keys]))
+        yield (name, f"{rate:.2%}", _percent(np.mean([copies_caught(s, rng) for s in keys])))
 
 
 def local_plants(

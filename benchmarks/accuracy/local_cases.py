@@ -111,6 +111,46 @@ CASES: tuple[tuple[str, Scene, Change], ...] = (
 )
 
 
+def _sites(count: int) -> Callable[[int, Generator], Floats]:
+    rng = np.random.default_rng(count)
+    places, weights = _gaussian(count, rng), rng.gamma(2, size=count)
+    return lambda _, rng: np.repeat(places, rng.poisson(100 * weights / weights.sum()), axis=0)
+
+
+def _commuting(window: int, rng: Generator) -> Floats:
+    """Each day, two blobs take turns at being the busier."""
+    share = 0.5 + 0.4 * np.sin(2 * np.pi * window / 24)
+    points = 0.5 * _gaussian(rng.poisson(100), rng)
+    return points + np.where(rng.random((len(points), 1)) < share, 1, -1)
+
+
+def _market(window: int, rng: Generator) -> Floats:
+    """Every seventh window, a fifth of the points gather in one place."""
+    gathered = 0.7 + 0.1 * _gaussian(rng.poisson(20 * (window % 7 == 0)), rng)
+    return _replaced(_gaussian(rng.poisson(100), rng), gathered)
+
+
+def _moving(window: int, rng: Generator) -> Floats:
+    return _blobs(rng.poisson(100), rng) + np.array([window / 1000, 0])
+
+
+# Scenes at rate 100 that are normal but awkward: each window's pattern, and the season's length.
+AWKWARD: dict[str, tuple[Callable[[int, Generator], Floats], int | None]] = {
+    "5 fixed sites": (_sites(5), None),
+    "40 fixed sites": (_sites(40), None),
+    "1,000 fixed sites": (_sites(1000), None),
+    "two blobs that take turns each day": (_commuting, 24),
+    "a weekly gathering": (_market, 7),
+    "five blobs that move 1σ in 1,000 windows": (_moving, None),
+}
+
+
+def extra_copies(patterns: list[Floats], rng: Generator) -> list[Floats]:
+    """3√n more points in each pattern, just where one of the first pattern's lies."""
+    place = rng.choice(patterns[0])
+    return [np.vstack([p, np.tile(place, (round(3 * len(p) ** 0.5), 1))]) for p in patterns]
+
+
 def extra_cluster(points: Floats, patterns: list[Floats], rng: Generator) -> list[Floats]:
     """3√n more points in each pattern, with 0.05σ, about one of the stream's points."""
     centre, width = rng.choice(points), 0.05 * points.std(axis=0)

@@ -131,7 +131,8 @@ class Calibrated(Detector[CalibratedSettings]):
                 if row.check in POSITIONAL:
                     wrap_details(findings.checks[:, index], lowest, periods)
         for at in np.flatnonzero(regions[:, 1, :1] > 0).tolist():
-            findings.regions[at] = (regions[at, 0].tolist(), regions[at, 1].tolist())
+            if np.isfinite(regions[at]).all() and regions[at, 1].min() > 0:  # whatever was stored
+                findings.regions[at] = (regions[at, 0].tolist(), regions[at, 1].tolist())
         return rows
 
     def _observe_by_step(

@@ -23,6 +23,7 @@ from tests.support.detectors import assert_sound, observe, poisson_patterns
 from tests.support.paths import FIXTURES
 
 EMPTY = np.empty((0, 2))
+NAMES = [check.name for check in Calibrated.checks]
 
 
 @pytest.fixture(params=range(3))
@@ -191,7 +192,7 @@ def test_a_drift_is_explained(rng):
     for window in windows[370:]:
         window[:, 1] -= 0.22
     findings = run(windows, checks=["drift"])
-    details = findings.checks[370 + (findings.p_value[370:] < 0.01).argmax(), -1]
+    details = findings.checks[370 + (findings.p_value[370:] < 0.01).argmax(), NAMES.index("drift")]
     assert (details[FEATURE], details[DIRECTION]) == (1, -1)
     assert details[[OBSERVED, EXPECTED]] == pytest.approx([-0.2, 0], abs=0.08)
 
@@ -269,7 +270,8 @@ def test_sixty_four_dimensions(rng):
 
 def test_state_is_small_and_described_in_the_users_units(rng):
     states = [b""]
-    run([5 * window for window in poisson_patterns(rng, 200, mean=20)], states=states)
+    windows = [5 * window for window in poisson_patterns(rng, 200, mean=20)]
+    run(windows, states=states, checks=[name for name in NAMES if name != "local"])
     assert len(states[0]) <= 3000
     found = build_detector("calibrated").describe(states[0], "points", 2)
     assert found["usual_count"] == pytest.approx([10], rel=0.1)

@@ -38,8 +38,9 @@ SILENCED = 3  # a silence has lasted, and is taken as normal
 
 # How far back a statistic's evidence reaches.
 WINDOW = 0
-FEW_WINDOWS = 1
-MANY_WINDOWS = 2  # what this finds is lasting by its nature, and is adopted once it has alarmed
+BROAD = 1  # one window too, but a check that also alarms on that window says better what changed
+FEW_WINDOWS = 2
+MANY_WINDOWS = 3  # what this finds is lasting by its nature, and is adopted once it has alarmed
 
 MOST_STATISTICS = 6  # of one check
 UP, DOWN = range(2)  # the statistics of a check with two sides

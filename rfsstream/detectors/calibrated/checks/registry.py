@@ -19,6 +19,9 @@ class Registered(NamedTuple):
     share: float  # of alpha, relative to the other checks that can be made
 
 
+# The checks whose details are values of a feature, which are wrapped if the feature has a period.
+POSITIONAL = (location.CHECK, outlier.CHECK, drift.CHECK)
+
 CHECKS = (
     Registered(count.CHECK, share=0.52),
     Registered(location.CHECK, share=0.24),
@@ -28,6 +31,3 @@ CHECKS = (
     Registered(local.CHECK, share=0.22),
     Registered(correlation.CHECK, share=0.03),
 )
-
-# The checks whose details are values of a feature, which are wrapped if the feature has a period.
-POSITIONAL = (location.CHECK, outlier.CHECK, drift.CHECK)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from rfsstream.detectors.calibrated.checks.interface import (
+    BROAD,
     FEW_WINDOWS,
     RESTARTED,
     WINDOW,
@@ -30,7 +31,6 @@ from rfsstream.detectors.calibrated.checks.local.memory import (
     FULL_CELL,
     GAP,
     SCORES,
-    TRACKED,
     TRIAL,
     Scan,
     Stored,
@@ -55,6 +55,7 @@ _SPEC = CheckSpec(
     ),
     locates=True,
 )
+_SPANS = (WINDOW, BROAD, BROAD, FEW_WINDOWS, FEW_WINDOWS, FEW_WINDOWS)
 
 
 @kernel
@@ -84,7 +85,7 @@ def _outline(stored: Stored, scan: Scan, k: int) -> None:
 def _is_allowed(options: Record, axes: Records, circle: Record) -> bool:
     widest = 0.0
     for j in range(len(axes)):
-        widest = max(widest, 2 * math.sqrt(circle.square) * axes[j].step)
+        widest = max(widest, math.sqrt(circle.square) * axes[j].step)
     is_few = circle.expected < circle.observed < options.min_count
     return bool(widest >= options.min_feature_change and not is_few)
 
@@ -181,8 +182,7 @@ CHECK = Check(
     learn,
     reset,
     statistics=tuple(
-        Statistic(weight, TRUST, WINDOW if k < TRACKED else FEW_WINDOWS)
-        for k, weight in enumerate(WEIGHTS)
+        Statistic(weight, TRUST, span) for weight, span in zip(WEIGHTS, _SPANS, strict=True)
     ),
     state_type=np.dtype(np.uint8),
     state_count=state_bytes,

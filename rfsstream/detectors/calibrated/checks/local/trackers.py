@@ -52,7 +52,8 @@ def follow(stored: Stored, scan: Scan, is_alarming: bool) -> None:
         measure(scan.points, circle, scan.squares)
         observed, expected = float(within(scan.squares, circle.square)), each * circle.mass
         # When a change that has alarmed ends, its evidence must not prolong the incident.
-        has_ended = observed**2 * tracker.expected <= expected**2 * tracker.observed
+        ratio = max(tracker.observed / tracker.expected, 1.01)
+        has_ended = observed * math.log(ratio) <= expected * (ratio - 1)
         if is_alarming and has_ended:
             continue
         circle.observed = TRACKER_DECAY * tracker.observed + _clipped(observed, expected)
