@@ -22,18 +22,18 @@ import pickle, sys
 from numba.core import event
 from rfsstream.detectors.registry import build_detector
 
-context, batch, states = pickle.load(sys.stdin.buffer)
+settings, context, batch, states = pickle.load(sys.stdin.buffer)
 with event.install_recorder("numba:run_pass") as passes:
-    findings = build_detector("calibrated", {}, context).observe(batch, states)
+    findings = build_detector("calibrated", settings, context).observe(batch, states)
 pickle.dump((findings, {e.data["module"] for _, e in passes.buffer}), sys.stdout.buffer)
 """
 
 
-def observe_in(folder, context, batch, states, **environment):
+def observe_in(folder, context, batch, states, settings=None, **environment):
     """The findings of the package in this folder, and the modules that it had to compile."""
     output = subprocess.check_output(
         [sys.executable, "-c", PROGRAM],
-        input=pickle.dumps((context, batch, states)),
+        input=pickle.dumps((settings, context, batch, states)),
         cwd=folder,
         env=os.environ | {"PYTHONPATH": str(folder)} | environment,
     )
@@ -54,7 +54,10 @@ def test_one_file_and_one_row_add_a_check_and_keys_carry_on(rng, tmp_path):
     head, _, tail = (checks / "registry.py").read_text().rpartition(")")
     head = head.replace("\nCHECKS", "\nfrom . import repeats\nCHECKS")
     (checks / "registry.py").write_text(f"{head}{row}){tail}")
-    after, compiled = observe_in(tmp_path, Context(), make_batch(following), states)
+    # Copies of a point are a cluster too, which `local` would find first.
+    names = [check.name for check in detector.checks if check.name != "local"]
+    settings = {"checks": [*names, "repeats"]}
+    after, compiled = observe_in(tmp_path, Context(), make_batch(following), states, settings)
 
     assert (after.status == SCORED).all()
     np.testing.assert_allclose(after.checks[:, 0, P_VALUE], before.checks[:, 0, P_VALUE], rtol=0.05)

@@ -28,6 +28,6 @@ CHECKS = (
     Registered(spread.CHECK, share=0.06),
     Registered(outlier.CHECK, share=0.06),
     Registered(drift.CHECK, share=0.18),
-    Registered(local.CHECK, share=0.22),
+    Registered(local.CHECK, share=0.24),
     Registered(correlation.CHECK, share=0.03),
 )

@@ -23,12 +23,12 @@ SMALLEST_SQUARE = 1 / 800  # for each feature
 MOST_CENTRES = 64
 SMOOTHING = 80.0  # sample points' worth of belief that the density is level within a circle
 LEAST_MASS = 1.0  # in sample points
-LEAST_SUPPORT = 16.0  # the sample points that a smoothed mass is taken to rest on
+LEAST_SUPPORT = 24.0  # the sample points that a smoothed mass is taken to rest on
 SITE_RADIUS = 1 / 256  # a past point this near to a centre shows a fixed site
 SURROUNDINGS = 3  # a tight circle is compared with the ring out to this many radii further
-SURROUNDINGS_PRIOR = 4.0  # points' worth of belief that this ring is as full as usual
+SURROUNDINGS_PRIOR = 2.0  # points' worth of belief that this ring is as full as usual
 FEWEST_FOR_GAPS = 20  # one window with fewer points cannot show an empty region
-REFINED_GAPS = 3  # the best empty circles are moved towards the middle of their gap
+REFINED_GAPS = 5  # the best empty circles are moved towards the middle of their gap
 
 # Trackers: circles that are followed from window to window
 TRACKERS = 10
@@ -51,7 +51,7 @@ SCORE_BEND = 100.0  # scores beyond about this are compared by their logs
 SCORE_CLIP = 6.0  # in Gumbel scales
 FEWEST_SCORES = 8.0
 LEAST_SCALE = 0.5  # or constant data would alarm at any change
-SCALE_PRIOR = 5.0  # windows' worth of belief in a scale of 1
+SCALE_PRIOR = 10.0  # windows' worth of belief in a scale of 1
 # Parts of the check's share of alpha: tight and wide circles, gaps, trackers, full and thin cells.
-WEIGHTS = (0.38, 0.05, 0.17, 0.18, 0.15, 0.07)
-TRUST = 0.8
+WEIGHTS = (0.45, 0.03, 0.17, 0.2, 0.09, 0.06)
+TRUST = 0.95  # the scores are already standardised on the key itself

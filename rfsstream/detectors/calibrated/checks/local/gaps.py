@@ -22,7 +22,7 @@ from rfsstream.detectors.calibrated.compiling import Record, kernel
 
 _MARGIN = 0.98  # a site's past points may be stored a step or two from its present ones
 _LADDER_EVERY = 4  # circles that are thinly filled, and not empty, are tried at fewer centres
-_MOVES = 3
+_MOVES = 4
 
 
 @kernel
@@ -59,7 +59,7 @@ def _refine(scan: Scan, index: int) -> None:
     circles[TRIAL] = circles[index]
     measure(scan.sample, trial, scan.sample_squares)
     for _ in range(_MOVES):
-        trial.square *= 1.5
+        trial.square *= 1.2
         move_to_mean(trial, scan.sample, scan.sample_squares, 0.0)
         _try_empty(scan, trial)
         if not trial.score > circles[index].score:
