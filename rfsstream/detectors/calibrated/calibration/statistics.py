@@ -12,7 +12,7 @@ from rfsstream.detectors.calibrated.calibration.tail import (
     tail_probability,
     tail_quantile,
 )
-from rfsstream.detectors.calibrated.checks.interface import RULED_OUT, WINDOW
+from rfsstream.detectors.calibrated.checks.interface import FEW_WINDOWS, RULED_OUT
 from rfsstream.detectors.calibrated.compiling import Record, Records, inlined, kernel, view
 from rfsstream.detectors.calibrated.constants import GROSS, GROSS_OVER_ROUTINE, SUM_DURATION
 from rfsstream.detectors.calibrated.dispatch import Checks
@@ -63,7 +63,7 @@ def calibrate(checks: Checks, filtered: bool) -> None:
                 result.p_values[k] = tail_probability(tails[k], value) / _boost(
                     tails[k], value, row.boost
                 )
-                if row.spans[k] != WINDOW:  # one excursion of a sum is high in several windows
+                if row.spans[k] >= FEW_WINDOWS:  # one excursion of a sum is high in several windows
                     result.p_values[k] = _among(result.p_values[k], 1 / SUM_DURATION)
                 total += result.weights[k]
         result.total_weight = total
@@ -113,7 +113,7 @@ def learn_tails(checks: Checks, in_run: bool, is_over: bool) -> None:
         for k in range(row.statistics):
             value = 0.0 if is_over else result.neg_log_p[k]
             if not math.isnan(value):
-                bounded = row.spans[k] != WINDOW
+                bounded = row.spans[k] >= FEW_WINDOWS
                 learn_tail(tails[k], value, not in_run, checks.excesses, row.trusts[k], bounded)
             if result.rescale[k] != 1 and not is_over:
                 rescale_tail(tails[k], result.rescale[k], checks.excesses, row.trusts[k])
