@@ -42,7 +42,7 @@ from rfsstream.detectors.calibrated.checks.local.memory import (
 )
 from rfsstream.detectors.calibrated.checks.local.order import sort_points
 from rfsstream.detectors.calibrated.compiling import Record, Records, kernel
-from rfsstream.detectors.calibrated.constants import UNUSUAL
+from rfsstream.detectors.calibrated.constants import GROSS, UNUSUAL
 from rfsstream.detectors.contract import DIRECTION, EXPECTED, OBSERVED, CheckSpec
 from rfsstream.stats.arrays import Floats
 
@@ -90,6 +90,12 @@ def _is_allowed(options: Record, axes: Records, circle: Record) -> bool:
     return bool(widest >= options.min_feature_change and not is_few)
 
 
+@kernel
+def _is_unusual(result: Record, k: int) -> bool:
+    """Where large clusters recur, a gross one has no small p-value, but still has its place."""
+    return bool(result.p_values[k] < UNUSUAL or result.allowed[k] > GROSS)
+
+
 def score(memory: Memory, seen: Observation) -> None:
     count, features = seen.window.values.shape
     stored, result = open_stored(memory.state, features), memory.result
@@ -119,7 +125,7 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     chosen = result.leading
     for k in range(FULL_CELL):
         is_plainer = chosen >= FULL_CELL or scan.circles[k].score > scan.circles[chosen].score
-        if result.p_values[k] < UNUSUAL and is_plainer:
+        if _is_unusual(result, k) and is_plainer:
             chosen = k
     if not scan.circles[chosen].score > 0:
         return
@@ -127,7 +133,7 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     circle = scan.circles[TRIAL]
     details[OBSERVED], details[EXPECTED] = circle.observed, circle.expected
     details[DIRECTION] = 1.0 if circle.observed > circle.expected else -1.0
-    if result.is_cause or result.p_value < max(UNUSUAL, seen.options.alpha):
+    if result.is_cause or result.p_value < seen.options.alpha or _is_unusual(result, chosen):
         for j in range(features):
             axis = stored.axes[j]
             seen.region[0, j] = axis.centre + axis.step * circle.centre[j]
