@@ -33,7 +33,7 @@ def observe_in(folder, context, batch, states, settings=None, **environment):
     """The findings of the package in this folder, and the modules that it had to compile."""
     output = subprocess.check_output(
         [sys.executable, "-c", PROGRAM],
-        input=pickle.dumps((settings, context, batch, states)),
+        input=pickle.dumps((settings, context, batch, states), 5),  # it keeps arrays read-only
         cwd=folder,
         env=os.environ | {"PYTHONPATH": str(folder)} | environment,
     )

@@ -21,6 +21,7 @@ from rfsstream.detectors.calibrated.checks.local.constants import (
     CELLS,
     DELAY,
     MOST_FEATURES,
+    PLAIN,
     RELEARNING_AGE,
     SMALLEST_SAMPLE,
     TRUST,
@@ -42,7 +43,7 @@ from rfsstream.detectors.calibrated.checks.local.memory import (
 )
 from rfsstream.detectors.calibrated.checks.local.order import sort_points
 from rfsstream.detectors.calibrated.compiling import Record, Records, kernel
-from rfsstream.detectors.calibrated.constants import GROSS, UNUSUAL
+from rfsstream.detectors.calibrated.constants import UNUSUAL
 from rfsstream.detectors.contract import DIRECTION, EXPECTED, OBSERVED, CheckSpec
 from rfsstream.stats.arrays import Floats
 
@@ -93,7 +94,7 @@ def _is_allowed(options: Record, axes: Records, circle: Record) -> bool:
 @kernel
 def _is_unusual(result: Record, k: int) -> bool:
     """Where large clusters recur, a gross one has no small p-value, but still has its place."""
-    return bool(result.p_values[k] < UNUSUAL or result.allowed[k] > GROSS)
+    return bool(result.p_values[k] < UNUSUAL or result.allowed[k] > PLAIN)
 
 
 def score(memory: Memory, seen: Observation) -> None:

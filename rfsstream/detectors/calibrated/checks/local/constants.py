@@ -52,6 +52,7 @@ SCORE_CLIP = 6.0  # in Gumbel scales
 FEWEST_SCORES = 8.0
 LEAST_SCALE = 0.5  # or constant data would alarm at any change
 SCALE_PRIOR = 10.0  # windows' worth of belief in a scale of 1
+PLAIN = 20.0  # from this nominal −log p a region is reported, even if the like has come before
 # Parts of the check's share of alpha: tight and wide circles, gaps, trackers, full and thin cells.
 WEIGHTS = (0.45, 0.03, 0.17, 0.2, 0.09, 0.06)
 TRUST = 0.95  # the scores are already standardised on the key itself
