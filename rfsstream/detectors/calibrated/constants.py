@@ -6,7 +6,7 @@ alpha stands in `checks/registry.py`. Limits that only keep arithmetic finite st
 
 # Warm-up
 WARM_UP_WINDOWS = 8  # that are not empty
-WARM_UP_SEASONS = 2
+WARM_UP_SEASONS = 2  # before a season may be used
 FEWEST_SEEN = 5  # a channel is scored once it has learned from this many windows
 SKIPPED_AT_START = 3  # windows that the candidate baseline leaves out, in case they were wild
 FEWEST_COMPARED = 4  # windows that the candidate needs before it can show a wild start
@@ -26,7 +26,7 @@ COUNT_VARIANCE_MEMORY = 3.0  # times the mean's memory, if that is more than VAR
 SMALL_COUNT = 10.0  # above this, errors are weighed in proportion to the count
 BUSIEST_HOUR = 8.0  # the hour that a clock change adds or drops may be this many average ones
 SMALLEST_FALL = 5.0  # below this expected count no fall is unusual, and rises get most of the share
-SPARSE_FALL_WEIGHT = 0.1
+SPARSE_FALL_WEIGHT = 0.1  # on the weight of a fall then
 
 # Silence
 BUSY_COUNT = 5.0  # the expected count from which an empty window is a silence
@@ -121,7 +121,7 @@ RATE_PRIOR = 120.0  # windows' worth of belief that peaks come at the nominal ra
 SCALE_PRIOR = 3.0  # peaks' worth of belief in the nominal scale, if the nominal law does not hold
 NOMINAL_PEAKS = 60.0  # and if it does
 LIGHT_SCALE = 0.15  # of a tail that is far lighter than the nominal one
-LIGHT_PRIOR = 0.1
+LIGHT_PRIOR = 0.1  # its prior odds against an exponential tail of any scale
 BENDS = (0.25, 1.0, 4.0)  # over the threshold. 0 is an exponential tail, and 1 a power law
 BEND_PRIOR = 0.8  # each of them is this much less likely than the one before
 GROSS_GAP = 3.0  # a gap between peaks that is this many times the usual sets those above it apart
