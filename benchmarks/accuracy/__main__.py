@@ -75,7 +75,9 @@ def _rates(recordings: Iterable[real.Recording], rng: np.random.Generator) -> It
     for recording in recordings:
         streams = recording.streams
         both = (streams, streams.shuffled(_SHUFFLES, rng))
-        rates = (alarm_rate(method(s)) for method in (p_values, predictive_check) for s in both)
+        found = [method(s) for method in (p_values, predictive_check) for s in both]
+        incidents = incident_starts(found[0] < 0.01).sum() / np.isfinite(found[0]).sum()
+        rates = (incidents, *map(alarm_rate, found))
         yield (recording.name, f"{streams.sizes.size:,}", *(f"{rate:.2%}" for rate in rates))
 
 
@@ -98,10 +100,15 @@ def _taxi(recording: real.Recording) -> Iterator[Row]:
 
 
 def _state_sizes(rng: np.random.Generator) -> Iterator[Row]:
-    for name in NAMES[:2]:
+    others = [check.name for check in build_detector(NAMES[0]).checks if not check.locates]
+    for name, note, settings in (
+        (NAMES[0], "", {}),
+        (NAMES[0], " without `local`", {"checks": others}),
+        (NAMES[1], "", {}),
+    ):
         states = [b""]
-        build_detector(name).observe(changed(1, rng).batch(), states)
-        yield (name, f"{len(states[0]):,}")
+        build_detector(name, settings).observe(changed(1, rng).batch(), states)
+        yield (name + note, f"{len(states[0]):,}")
 
 
 class Run(NamedTuple):
@@ -110,7 +117,7 @@ class Run(NamedTuple):
     windows: int  # for each process, at the small alpha
 
 
-_REAL = ("stream", "windows", NAMES[0], "shuffled", NAMES[1], "shuffled")
+_REAL = ("stream", "windows", "incidents", "alarms", "shuffled", NAMES[1], "shuffled")
 # By name: the title, the header, whether it needs real data, and the rows.
 _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], Iterable[Row]]]] = {
     "rates": (

@@ -3,9 +3,10 @@ import pytest
 
 from benchmarks.accuracy.measures import alarm_rate
 from benchmarks.accuracy.streams import DAY, HOUR, WEEK, Streams, detector_for, observe, p_values
-from rfsstream.detectors.contract import MONTH, Context
+from rfsstream.detectors.contract import EXPECTED, MONTH, Context
 from rfsstream.detectors.registry import build_detector
 from tests.support import detectors
+from tests.support.paths import FIXTURES
 
 
 @pytest.fixture(params=range(3))
@@ -202,3 +203,18 @@ def test_a_step_that_needs_more_slots_is_found_in_any_batch(rng):
     np.testing.assert_array_equal(found.checks, expected.checks)
     assert parts == whole
     assert len(whole[0]) > 2 * len(whole[1])
+
+
+@pytest.mark.parametrize(("name", "window"), [("window", 300.0), ("no-window", None)])
+def test_a_season_stored_in_fewer_slots_carries_on(rng, name, window):
+    """Format 1 kept 336 slots of three weeks of these counts, one every five minutes."""
+    states = [(FIXTURES / "calibrated-v1-seasons" / f"{name}.bin").read_bytes()]
+    times = 3 * WEEK + 300.0 * np.arange(600)
+    rates = 200 * np.exp(np.sin(2 * np.pi * times / DAY))
+    streams = Streams.of_counts(rng.poisson(rates), times=times, season=WEEK, window=window)
+    detector = detector_for(streams)
+    findings = detector.observe(streams.batch(), states)
+    assert np.isfinite(findings.p_value).all()
+    assert alarm_rate(findings.p_value) < 0.025
+    np.testing.assert_allclose(findings.checks[:, 0, EXPECTED], rates, rtol=0.2)
+    assert detector.describe(states[0], "counts", 1)["seasons_in_use"] == [WEEK]
