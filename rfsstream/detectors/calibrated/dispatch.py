@@ -36,6 +36,7 @@ TABLE_ROW = record(
     spans=f"{MOST_STATISTICS}i8",
     share="f8",
     boost="f8",
+    heaviness="f8",
     enabled="?",
     needs_all_features="?",
     always_explained="?",

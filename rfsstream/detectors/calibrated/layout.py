@@ -77,7 +77,7 @@ class KeyLayout(RowLayout):
                 for k, statistic in enumerate(check.statistics):
                     row.weights[k], row.trusts[k], row.spans[k] = statistic
                 row.share, row.enabled = CHECKS[index].share, name in self._enabled
-                row.boost = check.boost
+                row.boost, row.heaviness = check.boost, check.heaviness
                 row.needs_all_features = check.needs_all_features
                 row.always_explained = check.always_explained
         return tables

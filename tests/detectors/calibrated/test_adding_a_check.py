@@ -43,7 +43,7 @@ def observe_in(folder, context, batch, states, settings=None, **environment):
 def test_one_file_and_one_row_add_a_check_and_keys_carry_on(rng, tmp_path):
     detector, states = build_detector("calibrated"), [b""]
     observe(detector, poisson_patterns(rng, 100, rate=20), states=states)
-    following = poisson_patterns(rng, 30, rate=20)
+    following = poisson_patterns(rng, 300, rate=20)
     following[-1][:12] = 0.3
     before = observe(detector, following, states=list(states))
 

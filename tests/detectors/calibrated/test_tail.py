@@ -12,7 +12,7 @@ from rfsstream.detectors.calibrated.calibration.tail import (
     tail_probability,
     tail_quantile,
 )
-from rfsstream.detectors.calibrated.constants import PEAKS
+from rfsstream.detectors.calibrated.constants import BEND_PRIOR, PEAKS
 
 WINDOWS = 4000
 
@@ -23,9 +23,9 @@ def learned(values, factor, chance):
     tail, p, excesses = np.zeros(1, TAIL)[0], np.empty(len(values)), np.zeros(PEAKS)
     for at, value in enumerate(values):
         p[at] = tail_probability(tail, value)
-        learn_tail(tail, value, True, excesses, 0.5, False)
+        learn_tail(tail, value, True, excesses, 0.5, BEND_PRIOR)
     if factor != 1:
-        rescale_tail(tail, factor, excesses, 0.5)
+        rescale_tail(tail, factor, excesses, 0.5, BEND_PRIOR)
     quantile = tail_quantile(tail, chance)
     return p, tail_probability(tail, quantile), quantile
 

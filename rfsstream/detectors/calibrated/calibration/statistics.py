@@ -113,10 +113,12 @@ def learn_tails(checks: Checks, in_run: bool, is_over: bool) -> None:
         for k in range(row.statistics):
             value = 0.0 if is_over else result.neg_log_p[k]
             if not math.isnan(value):
-                bounded = row.spans[k] >= FEW_WINDOWS
-                learn_tail(tails[k], value, not in_run, checks.excesses, row.trusts[k], bounded)
+                heaviness = 0.0 if row.spans[k] >= FEW_WINDOWS else row.heaviness
+                learn_tail(tails[k], value, not in_run, checks.excesses, row.trusts[k], heaviness)
             if result.rescale[k] != 1 and not is_over:
-                rescale_tail(tails[k], result.rescale[k], checks.excesses, row.trusts[k])
+                rescale_tail(
+                    tails[k], result.rescale[k], checks.excesses, row.trusts[k], row.heaviness
+                )
 
 
 @kernel

@@ -12,7 +12,6 @@ import numpy as np
 
 from rfsstream.detectors.calibrated.compiling import Record, kernel, record
 from rfsstream.detectors.calibrated.constants import (
-    BEND_PRIOR,
     BENDS,
     FEWEST_PEAKS,
     FIRST_THRESHOLD,
@@ -146,7 +145,7 @@ def _log_evidence(count: int, total: float, prior: float, scale: float) -> float
 
 
 @kernel
-def _fit(tail: Record, excesses: Floats, trust: float, bounded: bool) -> None:
+def _fit(tail: Record, excesses: Floats, trust: float, heaviness: float) -> None:
     """Average over hypotheses: the nominal law, a light one, and each bend with a free scale."""
     _trim_gross(tail, excesses)
     count, threshold = tail.count, FIRST_THRESHOLD + tail.raised
@@ -158,11 +157,11 @@ def _fit(tail: Record, excesses: Floats, trust: float, bounded: bool) -> None:
     evidence = _log_evidence(count, total, SCALE_PRIOR, LIGHT_SCALE) - reference
     light = (1 - trust) * LIGHT_PRIOR * math.exp(min(evidence, 200.0))
     others, mean_bend, prior = 1 - trust + light, 0.0, 1 - trust
-    for step in range(0 if bounded else len(BENDS)):
+    for step in range(len(BENDS) if heaviness else 0):
         bend, logs = BENDS[step] / threshold, 0.0
         for index in range(count):
             logs += math.log1p(bend * excesses[index])
-        prior *= BEND_PRIOR
+        prior *= heaviness
         evidence = _log_evidence(count, logs / bend, SCALE_PRIOR, 1.0) - logs - reference
         weight = prior * math.exp(min(evidence, 200.0))
         others, mean_bend = others + weight, mean_bend + weight * bend
@@ -215,7 +214,9 @@ def _rescaled(value: float, factor: float) -> float:
 
 
 @kernel
-def rescale_tail(tail: Record, factor: float, excesses: Floats, trust: float) -> None:
+def rescale_tail(
+    tail: Record, factor: float, excesses: Floats, trust: float, heaviness: float
+) -> None:
     """For a statistic that is one side of a z-score: multiply the past z-scores by this."""
     threshold = max(_rescaled(FIRST_THRESHOLD + tail.raised, factor), FIRST_THRESHOLD)
     tail.raised, count = threshold - FIRST_THRESHOLD, min(tail.count, PEAKS)
@@ -226,7 +227,7 @@ def rescale_tail(tail: Record, factor: float, excesses: Floats, trust: float) ->
         peak = _rescaled(math.exp(LOG_STEP * tail.peaks[index]), factor)
         if peak > FIRST_THRESHOLD:
             tail.peaks[index], tail.count = int(math.log(peak) / LOG_STEP + 0.5), index + 1
-    _fit(tail, excesses, trust, False)
+    _fit(tail, excesses, trust, heaviness)
     _estimate_rate(tail)
 
 
@@ -238,12 +239,13 @@ def clear_tail(tail: Record) -> None:
 
 @kernel
 def learn_tail(
-    tail: Record, value: float, may_end: bool, excesses: Floats, trust: float, bounded: bool
+    tail: Record, value: float, may_end: bool, excesses: Floats, trust: float, heaviness: float
 ) -> None:
     """Count a window. An excursion is one peak, and is learned only when it is over.
 
-    `trust` is the prior probability of the nominal law. A `bounded` statistic is a sum of bounded
-    terms, whose tail cannot be heavier than exponential. `excesses` is working memory.
+    `trust` is the prior probability of the nominal law. `heaviness` is the prior odds of each bend
+    against the one before: 0 for a sum of bounded terms, whose tail is at most exponential.
+    `excesses` is working memory.
     """
     tail.count = min(max(tail.count, 0), PEAKS)  # whatever was stored, stay within the peaks
     tail.windows += 1
@@ -252,13 +254,17 @@ def learn_tail(
     tail.waited = min(tail.waited + 1, 100)
     if is_high and value > tail.held:
         tail.held, tail.waited = min(value, _LARGEST), 0
-    elif tail.held > 0 and may_end and not (is_high and (bounded or tail.waited < PEAK_SEPARATION)):
+    elif (
+        tail.held > 0
+        and may_end
+        and not (is_high and (not heaviness or tail.waited < PEAK_SEPARATION))
+    ):
         _add_peak(tail, tail.held)
         tail.held, changed = 0.0, True
     if tail.windows >= TAIL_MEMORY:
         _forget_half(tail)
         changed = True
     if changed:
-        _fit(tail, excesses, trust, bounded)
+        _fit(tail, excesses, trust, heaviness)
     if changed or tail.windows < 32 or tail.windows % 8 == 0:
         _estimate_rate(tail)

@@ -28,6 +28,7 @@ from rfsstream.detectors.calibrated.checks.interface import (
 from rfsstream.detectors.calibrated.compiling import Record, kernel, record, view
 from rfsstream.detectors.calibrated.constants import (
     BUSY_COUNT,
+    COUNT_BEND_PRIOR,
     COUNT_BOOST,
     EXTENT_ROOT_COUNT,
     EXTENT_WEIGHT,
@@ -261,5 +262,6 @@ CHECK = Check(
     state_count=lambda shape: _WORDS + _WORDS_EACH * shape.series,
     needs_all_features=False,
     boost=COUNT_BOOST,
+    heaviness=COUNT_BEND_PRIOR,
     always_explained=True,
 )

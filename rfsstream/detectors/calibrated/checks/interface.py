@@ -13,7 +13,7 @@ import numpy as np
 
 from rfsstream.detectors.blocks import Bytes
 from rfsstream.detectors.calibrated.compiling import Record, Records, Signature, kernel, record
-from rfsstream.detectors.calibrated.constants import GROSS_BOOST
+from rfsstream.detectors.calibrated.constants import BEND_PRIOR, GROSS_BOOST
 from rfsstream.detectors.calibrated.state import CHANNEL, KEY, Shape
 from rfsstream.detectors.calibrated.workspace import OPTIONS, WindowValues, Workspace
 from rfsstream.detectors.contract import (
@@ -128,6 +128,7 @@ class Check:
     version: int = 1
     scratch_bytes: Callable[[Shape, int], int] = _nothing  # given the most points in a window
     boost: float = GROSS_BOOST  # how many times its share of alpha a gross value may take
+    heaviness: float = BEND_PRIOR  # how readily its tails are believed to be heavy
     optional: bool = False  # switched off, it is neither run nor stored
     needs_all_features: bool = True  # it sits out a window that lacks one
     always_explained: bool = False  # in every score, and not only in alarms
