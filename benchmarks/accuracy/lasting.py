@@ -32,6 +32,7 @@ MOVING = tuple(
     for process in (Process("Gaussian", 100, 2), Process("Gaussian", 10, 2))
 )
 PLAIN_BURSTY = Process("Gaussian", 20, 2, dispersion=0.2)
+AT_SMALL_ALPHA = (*IN_CONTROL, PLAIN_BURSTY, *MOVING)
 
 _FOREST_KEYS, _FOREST_NORMAL_WINDOWS = 30, 2000
 
@@ -73,8 +74,8 @@ def incident_rate(process: Process, keys: int, windows: int, rng: np.random.Gene
 
 
 def small_alpha(rng: np.random.Generator, windows: int) -> Iterator[tuple[str, ...]]:
-    for process in (*IN_CONTROL, PLAIN_BURSTY, *MOVING):
-        rate = incident_rate(process, 100, windows // 100, rng)
+    for process, own in zip(AT_SMALL_ALPHA, rng.spawn(len(AT_SMALL_ALPHA)), strict=True):
+        rate = incident_rate(process, 100, windows // 100, own)
         yield (str(process), f"{rate:.2f}")
 
 
