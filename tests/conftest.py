@@ -17,6 +17,11 @@ SERVICES = {"LocalBroker", "require_tool", "alertmanager", "prometheus"}
 EXTERNAL = ["tests/chaos/", "tests/local/test_broker.py", "tests/local/test_demo.py"]
 SLOW = [
     "tests/studies/",
+    "tests/detectors/calibrated/test_accuracy.py",
+    "tests/detectors/calibrated/test_adding_a_check.py",
+    "tests/detectors/calibrated/test_tail.py",
+    "::test_a_small_alpha_is_held",
+    "::test_a_lasting_change_alarms_at",
     "::test_a_key_that_has_warmed_up_stays_so",
     "::test_it_leaves_warm_up_and_stays_out",
     "::test_with_no_broker_a_worker_says_so",

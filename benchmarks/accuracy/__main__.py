@@ -19,7 +19,7 @@ Row = Sequence[str]
 _WINDOWS = 1000
 _MOST_VALUES = 2e7  # in one in-control process, unless that leaves it fewer than four keys
 _KEYS_WITH_A_CHANGE = 1000
-_SHUFFLES = 20
+_SHUFFLES, _SHUFFLED_WINDOWS = 20, 50_000  # at least so many of each
 _BEFORE_THE_CHANGE = slice(HISTORY // 2, HISTORY - 1)
 
 
@@ -74,7 +74,8 @@ def _changes(rng: np.random.Generator) -> Iterator[Row]:
 def _rates(recordings: Iterable[real.Recording], rng: np.random.Generator) -> Iterator[Row]:
     for recording in recordings:
         streams = recording.streams
-        both = (streams, streams.shuffled(_SHUFFLES, rng))
+        shuffles = max(_SHUFFLES, _SHUFFLED_WINDOWS // streams.sizes.size)
+        both = (streams, streams.shuffled(shuffles, rng))
         found = [method(s) for method in (p_values, predictive_check) for s in both]
         incidents = incident_starts(found[0] < 0.01).sum() / np.isfinite(found[0]).sum()
         rates = (incidents, *map(alarm_rate, found))
