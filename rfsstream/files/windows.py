@@ -11,7 +11,7 @@ from rfsstream.files.tally import Tally
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.limits import MAX_COUNT
 from rfsstream.pipeline.timegrid import TimeGrid
-from rfsstream.pipeline.windows.events import counts_event, empty_windows, window_event
+from rfsstream.pipeline.windows.events import counts_event, empty_windows, starts_late, window_event
 from rfsstream.pipeline.wording import counted
 from rfsstream.stats.arrays import Bools, Ints
 
@@ -27,12 +27,18 @@ def window_events(rows: Rows, grid: TimeGrid, tally: Tally) -> Made:
     groups, partial = Groups(rows, windows), partial_windows(grid, rows.times, windows)
     has_complete = groups.reduce(np.logical_or, rows.complete)
     stop = int(groups.windows.max()) + 1
+    late_starts: set[int] = (
+        set()
+    )  # the groups that are keys' first windows, and began part of the way in
 
     def schedule(first: int, end: int) -> Iterator[tuple[int, str, int | None]]:
         if not has_complete[first:end].any():
             return
         key = rows.key_names[groups.codes[first]]
-        for group in range(first + int(has_complete[first:end].argmax()), end):
+        first += int(has_complete[first:end].argmax())
+        if first + 1 < end and _starts_late(rows, groups, grid, first):
+            late_starts.add(first)
+        for group in range(first, end):
             index = int(groups.windows[group])
             yield index, key, group
             following = int(groups.windows[group + 1]) if group + 1 < end else stop
@@ -50,7 +56,7 @@ def window_events(rows: Rows, grid: TimeGrid, tally: Tally) -> Made:
             event = window_event(grid, key, index)
         else:
             event = window_event(grid, key, index, rows.values[groups.rows_of(group)], label)
-        event.partial = index in partial
+        event.partial = group in late_starts or (index == stop - 1 and index in partial)
         done, lacking = done + size, lacking + bool(event.missing)
         yield event, done / len(rows)
     if lacking:
@@ -58,6 +64,18 @@ def window_events(rows: Rows, grid: TimeGrid, tally: Tally) -> Made:
             f"in {counted(lacking, 'window')} every row lacks a feature: "
             "those rows were used all the same, for their count and their other features"
         )
+
+
+def _starts_late(rows: Rows, groups: Groups, grid: TimeGrid, group: int) -> bool:
+    """By the worker's rule, since what a key first learns shapes all its later scores."""
+    index = int(groups.windows[group])
+    if groups.windows[group + 1] != index + 1:
+        return False
+    lead, usual_lead = (
+        float(rows.times[groups.rows_of(group + step)].min()) - grid.start(index + step)
+        for step in (0, 1)
+    )
+    return starts_late(grid, lead, usual_lead, int(groups.sizes[group]))
 
 
 def count_events(rows: Rows, grid: TimeGrid | None, tally: Tally) -> Made:

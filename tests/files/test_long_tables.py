@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 from rfsstream.errors import InputError, SettingsError
 from tests.support.commands import json_lines, run_program
+from tests.support.driver import START, Driver
 from tests.support.tables import events_in, points_in, save
 
 MONDAY = datetime(2026, 1, 5, tzinfo=UTC)
@@ -346,3 +347,25 @@ def test_a_point_among_counts_marks_thousands(tmp_path):
         True,
         True,
     ]
+
+
+def test_first_windows_are_partial_where_the_workers_are(tmp_path, rng):
+    """A few points just before the hour, which prove a late start for one key and not the other."""
+    leads = {"few": [3570], "many": [3400, 3450, 3500, 3550], "whole": range(0, 3600, 200)}
+    points = [
+        {"key": key, "time": START + offset, "x": rng.normal()}
+        for key, first in leads.items()
+        for offset in (*first, *range(3700, 5 * 3600, 200))
+    ]
+    points.sort(key=lambda point: point["time"])
+    lines = (f"{point['key']},{point['time']},{point['x']}\n" for point in points)
+    (path := tmp_path / "points.csv").write_text("key,time,x\n" + "".join(lines))
+    flags = ["--key=key", "--time=time", "--features=x", "--window=1h"]
+    driver = Driver(features=["x"], window="1h", grace="10m")
+    driver.now += 86_400
+    for scores in (run_program("score", path, *flags).json_lines(), driver.send_points(*points)):
+        assert {score["key"]: "partial" in score for score in scores[:3]} == {
+            "few": False,
+            "many": True,
+            "whole": False,
+        }

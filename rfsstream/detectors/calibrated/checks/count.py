@@ -89,20 +89,20 @@ def score(memory: Memory, seen: Observation) -> None:
         can_fall |= residual.expected >= SMALLEST_FALL
         allowed = is_allowed(options, True, residual.error, residual.effect, count)
         _note(result, UP if residual.z > 0 else DOWN, -log_normal_sf(abs(residual.z)), allowed)
-        side, value = extent_neg_log_p(extents[index], _count(residual), series)
+        side, value = extent_neg_log_p(extents[index], _count(seen.residuals[index]), series)
         has_extent |= not math.isnan(value)
         if _is_foreseen(seen, extents[index], index):
             continue
         # The forecast must agree on the side, and an hour more or less breaks no record.
         if (side == FAR_UP) == (residual.error > 0) and residual.measured and value > 0:
             _note(result, side, value, allowed)
-    for k in range(2):  # each side, and then each pair of statistics
+    for k in range(2):
         result.neg_log_p[k] = _greatest_of(result.neg_log_p[k], scored)
         result.allowed[k] = _greatest_of(result.allowed[k], scored)
         if not has_extent:
             result.neg_log_p[FAR_UP + k] = result.allowed[FAR_UP + k] = math.nan
         if options.count_side:
-            result.allowed[2 * k + (DOWN if options.count_side > 0 else UP)] = RULED_OUT
+            result.allowed[2 * k + (options.count_side > 0)] = RULED_OUT
         if not can_fall:
             result.weights[2 * k + DOWN] *= SPARSE_FALL_WEIGHT
     expected = expected_total(seen.residuals, series)
@@ -146,7 +146,7 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
         residual = seen.residuals[index]
         count, size = residual.expected + residual.error, abs(residual.z)
         if result.leading >= FAR_UP:
-            side, size = extent_neg_log_p(extents[index], _count(residual), series)
+            side, size = extent_neg_log_p(extents[index], _count(seen.residuals[index]), series)
             size *= side == result.leading
         if (
             is_allowed(seen.options, True, residual.error, residual.effect, count)
