@@ -54,7 +54,7 @@ STATE = record(
     windows="4f4",  # and the number of them
 )
 _SUMS = 4
-_SHIFT_PRIOR = 3.0  # in windows, for a shift of 1. It shapes only the wording of an alarm
+_SHIFT_PRIOR = 2.0  # in windows, for a shift of 1. It shapes only the wording of an alarm
 _OVERSHOOT = 0.583  # P(CUSUM > h) is about exp(−h − this × shift) (Siegmund)
 
 
@@ -103,9 +103,9 @@ def explain(memory: Memory, seen: Observation, details: Floats) -> None:
     details[DIRECTION], residual = _sign(k), seen.residuals[chosen]
     if chosen == len(updates) - 1:
         return
-    # A mean of a few windows is rough, so it is shrunk towards the shift that its sum is tuned to.
+    # The windows that carry a sum over its limit are luckier than most, so shrink their mean.
     windows, prior = updates[chosen].windows[k], _SHIFT_PRIOR / _shift(k)
-    error = (windows * updates[chosen].errors[k] + prior * _sign(k) * _shift(k)) / (windows + prior)
+    error = updates[chosen].errors[k] * windows / (windows + prior)
     lately = residual.expected + error * math.sqrt(residual.variance)
     details[OBSERVED] = max(lately, 0.0) if chosen < series else lately
     details[EXPECTED] = residual.expected
