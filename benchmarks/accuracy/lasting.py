@@ -7,9 +7,9 @@ import numpy as np
 
 from benchmarks.accuracy import forest
 from benchmarks.accuracy.measures import incident_starts
-from benchmarks.accuracy.methods import summaries
 from benchmarks.accuracy.simulated import IN_CONTROL, Process
 from benchmarks.accuracy.streams import Streams, p_values
+from benchmarks.accuracy.summaries import summaries
 from rfsstream.stats.arrays import Floats
 
 MONTHLY_ALPHA = 2.3e-5  # one false alarm in 30 days of minutes

@@ -7,6 +7,7 @@ import polars as pl
 from river import anomaly, preprocessing
 
 from benchmarks.accuracy.streams import Streams, p_values
+from benchmarks.accuracy.summaries import summaries
 from rfsstream.stats.arrays import Bools, Floats
 
 NAMES = ("calibrated", "predictive-check", "HalfSpaceTrees", "rolling z-score")
@@ -18,20 +19,6 @@ _MOST_KEYS_FOR_Z, _MOST_KEYS_FOR_TREES = 200, 30  # they are slow
 def predictive_check(streams: Streams, alpha: float = 0.01) -> Floats:
     """Its p-values. It has no seasons."""
     return p_values(replace(streams, season=None), alpha, "predictive-check", {"discount": 0.95})
-
-
-def summaries(streams: Streams, keys: int) -> list[pl.DataFrame]:
-    """The first keys' counts and means. An empty window repeats the last mean."""
-    if streams.kind == "counts":
-        table = streams.values
-    else:
-        sums = np.vstack([np.zeros(streams.values.shape[1]), np.cumsum(streams.values, axis=0)])
-        sizes = streams.sizes.reshape(-1, 1)
-        means = np.diff(sums[streams.offsets], axis=0) / np.where(sizes, sizes, np.nan)
-        table = np.hstack([sizes, means])
-    parts = np.split(table, len(streams.sizes))[:keys]
-    frames = (pl.DataFrame(part).fill_nan(None) for part in parts)
-    return [frame.fill_null(strategy="forward").fill_null(strategy="backward") for frame in frames]
 
 
 def rolling_z(streams: Streams) -> Floats:
