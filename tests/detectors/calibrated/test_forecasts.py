@@ -21,7 +21,7 @@ def of_counts(counts):
 
 
 @pytest.mark.parametrize(
-    ("change", "least"), zip(lasting.CHANGES, [0.95, 0.95, 0.95, 0.8, 0.8, 0.9], strict=True)
+    ("change", "least"), [*zip(lasting.CHANGES, [0.95, 0.95, 0.95, 0.8, 0.8, 0.9], strict=True)]
 )
 def test_a_lasting_change_alarms_at_one_false_alarm_a_month(change, least, rng):
     keys = 100 if change[1] < 1000 else 30
