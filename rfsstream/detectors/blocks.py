@@ -139,9 +139,9 @@ class RowLayout:
         return overflowed
 
     def block(self, row: Bytes, name: str) -> NDArray[Any]:
-        """A view of one block's values."""
+        """A view of one block's values, in one row or in each of several."""
         start, stop = self.spans[name]
-        return row[start:stop].view(self._blocks[name].dtype) if stop > start else np.empty(0)
+        return row[..., start:stop].view(self._blocks[name].dtype) if stop > start else np.empty(0)
 
     def _finite_words(self, rows: Bytes) -> NDArray[np.bool_]:
         finite = np.isfinite(rows.view(np.float64))

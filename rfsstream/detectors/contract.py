@@ -12,7 +12,7 @@ A detector scores windows in batches, against one state (bytes) for each key. It
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
@@ -142,6 +142,14 @@ class Context:
     longer_seasons: tuple[float, ...] = ()  # than `season`, in rising order
 
 
+class Overview(msgspec.Struct, gc=False):
+    """What a list of keys shows of one. None is for what its detector does not keep."""
+
+    warming_up: bool
+    windows: int | None  # learned from
+    expected_count: float | None  # in a window, over all series and on average over a season
+
+
 class DetectorSettings(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     """A detector's own settings. Give each a range and a description with `msgspec.Meta`."""
 
@@ -175,6 +183,14 @@ class Detector(ABC, Generic[SettingsT]):
     @abstractmethod
     def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
         """The key's baseline and warm-up progress, as JSON values for a person to read."""
+
+    def overview(self, states: Sequence[bytes], kind: Kind, dimension: int) -> list[Overview]:
+        """For `rfsstream keys`, which may list millions: replace this if `describe` is slow."""
+        described = (self.describe(state, kind, dimension) for state in states)
+        return [
+            Overview(bool(each.get("warming_up")), each.get("windows"), each.get("expected_count"))
+            for each in described
+        ]
 
     def refusal(self, kind: Kind, dimension: int) -> str | None:
         """Why events of this shape cannot be scored, or None if they can."""

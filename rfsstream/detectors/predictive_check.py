@@ -5,7 +5,7 @@ Fisher's method joins their p-values. A pattern that alarms is not learned from.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Annotated, Any, Literal
 
@@ -29,6 +29,7 @@ from rfsstream.detectors.contract import (
     DetectorSettings,
     Findings,
     Kind,
+    Overview,
 )
 from rfsstream.detectors.parts import Coordinate, require_covariance
 from rfsstream.stats.arrays import Bools, Floats, Ints
@@ -155,6 +156,13 @@ class PredictiveCheck(Detector[PredictiveCheckSettings]):
             diagonal = [MEAN + dimension + j * (j + 3) // 2 for j in range(dimension)]
             described["standard_deviation"] = np.sqrt(posterior[diagonal] / posterior[NU]).tolist()
         return described
+
+    def overview(self, states: Sequence[bytes], kind: Kind, dimension: int) -> list[Overview]:
+        dimension = dimension if kind == "points" else 0
+        prior = self._prior_row(dimension)
+        rows = _layout(dimension).rows(states).view(np.float64)[:, -len(prior) :]
+        columns = np.where(rows[:, [_WINDOWS]], rows, prior)[:, [_WINDOWS, _SHAPE, _RATE]]
+        return [Overview(d == 0, int(n), c / d if d else None) for n, c, d in columns.tolist()]
 
     def _prior_row(self, dimension: int) -> Floats:
         row = np.zeros(_POSTERIOR + posterior_size(dimension))

@@ -176,6 +176,27 @@ def test_descriptions_are_json(case, baseline):
     assert stages[0] != stages[1] != stages[2]
 
 
+def test_an_overview_of_many_keys_agrees_with_their_descriptions(case, baseline):
+    states = [b""]
+    case.run(case.stream()[:3], states=states)
+    states += [baseline[1], b""]
+    if case.name == "calibrated":  # a season and a trend, so that other forecasts take over
+        stream = case.stream(windows=400)
+        grown = [np.tile(w, (1 + i // 80 + 3 * (i % 4 == 0), 1)) for i, w in enumerate(stream)]
+        if case.kind == "counts":
+            grown = [window.sum(axis=0) for window in grown]
+        case.run(grown, states=(own := [b""]))
+        assert not case.season or described(case, own[0], case.dimension)["seasons_in_use"]
+        states += own
+    overviews = case.build().overview(states, case.kind, case.dimension)
+    for state, overview in zip(states, overviews, strict=True):
+        whole = described(case, state, case.dimension)
+        count = sum(whole["usual_count"]) if "usual_count" in whole else whole.get("expected_count")
+        assert overview.warming_up == whole["warming_up"]
+        assert overview.windows == whole.get("windows", whole.get("windows_with_data"))
+        assert overview.expected_count == pytest.approx(count)
+
+
 def hostile(case):
     """Valid windows at the edges of what the pipeline lets through."""
     usual = case.stream()[0]

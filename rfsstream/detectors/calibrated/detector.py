@@ -1,6 +1,6 @@
 """The detector as the pipeline sees it, and the way into the compiled loop."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -20,11 +20,20 @@ from rfsstream.detectors.calibrated.layout import (
     layout_for,
 )
 from rfsstream.detectors.calibrated.loop import NO_ROW, observe_batch
+from rfsstream.detectors.calibrated.overview import overview_states
 from rfsstream.detectors.calibrated.settings import CalibratedSettings, compiled_options
 from rfsstream.detectors.calibrated.state import Shape
 from rfsstream.detectors.calibrated.workspace import Workspace
 from rfsstream.detectors.calibrated.wrapping import unwrap, wrap, wrap_details
-from rfsstream.detectors.contract import WARMING_UP, Batch, Context, Detector, Findings, Kind
+from rfsstream.detectors.contract import (
+    WARMING_UP,
+    Batch,
+    Context,
+    Detector,
+    Findings,
+    Kind,
+    Overview,
+)
 from rfsstream.errors import SettingsError
 from rfsstream.stats.arrays import Floats, Ints
 
@@ -87,6 +96,17 @@ class Calibrated(Detector[CalibratedSettings]):
     def describe(self, state: bytes, kind: Kind, dimension: int) -> Mapping[str, Any]:
         layout = self._layout(Shape.of(kind, dimension), has_block(state, FINE))
         return describe_state(layout, state, self._seasons)
+
+    def overview(self, states: Sequence[bytes], kind: Kind, dimension: int) -> list[Overview]:
+        places: dict[tuple[bool, bool], list[int]] = {}
+        for place, state in enumerate(states):
+            places.setdefault((has_block(state, FINE), has_block(state, CIRCLES)), []).append(place)
+        found: dict[int, Overview] = {}
+        for blocks, alike in places.items():
+            layout = self._layout(Shape.of(kind, dimension), *blocks)
+            overviews = overview_states(layout, [states[place] for place in alike])
+            found.update(zip(alike, overviews, strict=True))
+        return [found[place] for place in range(len(states))]
 
     def _layout(self, shape: Shape, is_fine: bool, wraps: bool = False) -> KeyLayout:
         window, slots = self.context.window, [USUAL_SLOTS] * len(self._seasons)
