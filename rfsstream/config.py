@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -14,7 +15,7 @@ from msgspec import Meta
 from rfsstream.detectors.model_file import ModelFile, decode_model
 from rfsstream.errors import SettingsError, suggest
 from rfsstream.pipeline.settings.rules import Rules, overlay
-from rfsstream.pipeline.settings.schema import Duration, KeyRule, PipelineSettings
+from rfsstream.pipeline.settings.schema import Duration, KeyRule, MuteRule, PipelineSettings
 
 ENVIRONMENT_PREFIX = "RFSSTREAM_"
 _LISTS = ("time", "features", "counts", "topics")
@@ -87,7 +88,7 @@ def load_config(flags: Mapping[str, Any], environ: Mapping[str, str] = os.enviro
     variables: dict[str, Any] = {
         name: value
         for name in (*Config.__struct_fields__, "set")
-        if name not in ("keys", "settings")
+        if name not in ("keys", "mutes", "settings")
         and (value := environ.get(ENVIRONMENT_PREFIX + name.upper()))
     }
     if "set" in variables:
@@ -106,6 +107,8 @@ def parse_config(values: Mapping[str, Any]) -> Config:
     rules = values.get("keys")
     for rule in rules if isinstance(rules, list) else ():
         _check_names(rule if isinstance(rule, dict) else (), KeyRule.__struct_fields__)
+    if isinstance(mutes := values.get("mutes"), list):
+        values = {**values, "mutes": list(map(_mute_table, mutes))}
     try:
         return msgspec.convert(values, Config, strict=False)
     except msgspec.ValidationError as error:
@@ -161,6 +164,16 @@ def _normalise(layer: Mapping[str, Any]) -> dict[str, Any]:
     if "set" in given:
         given["settings"] = dict(map(_parse_assignment, given.pop("set")))
     return given
+
+
+def _mute_table(given: Any) -> Any:
+    """With text for the dates and times that TOML and Python have types for."""
+    if not isinstance(given, dict):
+        return given
+    for name in given:
+        if name not in (known := MuteRule.__struct_encode_fields__):
+            raise SettingsError(f"mutes: there is no setting {name!r}; {suggest(name, known)}")
+    return {name: v.isoformat() if isinstance(v, date) else v for name, v in given.items()}
 
 
 def _parse_periods(given: str | list[str]) -> dict[str, float]:

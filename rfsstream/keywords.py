@@ -33,6 +33,8 @@ def _plain(value: Any) -> Any:
         if np.datetime_data(value.dtype)[0] in ("Y", "M"):
             return f"{value.astype('timedelta64[M]').astype(int)}mo"
         return f"{value / np.timedelta64(1, 's'):.6f}s"
+    if isinstance(value, np.datetime64):
+        return str(value.astype("datetime64[us]"))
     if isinstance(value, timedelta):
         return f"{value.total_seconds():.6f}s"
     if isinstance(value, tzinfo):

@@ -15,7 +15,10 @@ OriginT = TypeVar("OriginT")
 
 # An event's arrival status: how it stands to its key's past. Only fresh ones are learned from.
 FRESH, LATE, DUPLICATE = range(3)
-PARTIAL = -2  # known from the start: it is only part of its window
+# These are known from the start.
+PARTIAL = -2  # it is only part of its window
+MUTED, MUTED_PARTIAL = -3, -4
+HISTORY = -5  # from a backfill: learned from, and given no score
 
 
 def as_refusal(error: InputError) -> InputError:
@@ -123,7 +126,7 @@ class EventBatch(Generic[OriginT]):
             self.dimensions[row],
             self.values_of(row).tobytes(),
             self.labels[row],
-            self.arrivals[row] == PARTIAL,
+            self.arrivals[row] in (PARTIAL, MUTED_PARTIAL),
             self.missing.get(row, ()),
         )
 

@@ -14,6 +14,7 @@ from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.batching import Batcher, Placement
 from rfsstream.pipeline.scoring.incidents import SILENCE, end_without_score, raise_silence
+from rfsstream.pipeline.scoring.mutes import Mutes
 from rfsstream.pipeline.scoring.pending import PendingEvents, split_queue
 from rfsstream.pipeline.scoring.scorer import Scorer
 from rfsstream.pipeline.settings.rules import Policy, Rules
@@ -39,11 +40,12 @@ class Pipeline:
     ) -> None:
         self.rules, self.cache = rules, cache or StateCache()
         self._pending = PendingEvents(self.cache)
-        self._fit_apart = fit_apart
+        self._fit_apart, self.mutes = fit_apart, Mutes(rules, self.cache)
         self._windower = Windower(rules, self.cache)
         timing = [(p.expect_every, p.expire_after) for p in rules.policies if p.timed]
         globs = [rule.match for rule in rules.settings.keys]
-        self._timers = Timers(self.cache, repr((timing, globs)) if timing else "")
+        muting = (rules.settings.mutes, rules.settings.timezone) if rules.mutes else ()
+        self._timers = Timers(self.cache, repr((timing, globs, *muting)) if timing else "")
 
     @property
     def waiting(self) -> dict[str, int]:
@@ -105,7 +107,7 @@ class Pipeline:
             state.timers.last_seen = state.timers.last_seen or until
             if len(closed) < WINDOWS_PER_STEP:
                 self._timers.clear(key, state)
-                expiry = _expiry(state, self.rules.policy_for(key))
+                expiry = self._expiry(key, state, self.rules.policy_for(key))
                 closed += self._windower.close_due(key, state, min(until, expiry), outcome)
                 if expiry <= until:
                     closed += self._windower.close_all(key, state)
@@ -146,6 +148,7 @@ class Pipeline:
         placements: dict[str, Placement] = {}
         pending, done = self._pending, 0
         validate(batch)
+        self.mutes.mark(batch)
         while done < len(batch):
             batcher = Batcher(self.rules, self.cache, now, outcome)
             scorer = Scorer(self.rules, batch, outcome)
@@ -167,7 +170,7 @@ class Pipeline:
 
     def _act_on_idleness(self, key: str, state: KeyState, until: float, outcome: Outcome) -> None:
         policy = self.rules.policy_for(key)
-        if _expiry(state, policy) <= until and state.windowing is None:
+        if self._expiry(key, state, policy) <= until and state.windowing is None:
             why = (
                 f"the key was idle for {duration(until - state.timers.last_seen)}, and is forgotten"
             )
@@ -175,7 +178,7 @@ class Pipeline:
             self._timers.clear(key, state)
             self.cache.forget(key)
             return
-        if _silence(state, policy) <= until:
+        if self._silence(key, state, policy) <= until:
             state.timers.silent = True
             outcome.alarms.append(raise_silence(key, state, policy, until))
             outcome.causes[policy.detector.name, SILENCE] += 1
@@ -184,23 +187,23 @@ class Pipeline:
     def _set_timer(self, key: str, state: KeyState) -> None:
         policy = self.rules.policy_for(key)
         window = self._windower.deadline(state.windowing) if state.windowing else math.inf
-        self._timers.set(key, state, min(window, _silence(state, policy), _expiry(state, policy)))
+        idle = min(self._silence(key, state, policy), self._expiry(key, state, policy))
+        self._timers.set(key, state, min(window, idle))
+
+    def _silence(self, key: str, state: KeyState, policy: Policy) -> float:
+        """When the key is overdue. If it has empty windows, they speak for it."""
+        has_empty_windows = state.windowing and state.windowing.aggregation != "sums"
+        usual = policy.expect_every
+        if usual is None or state.timers.silent or has_empty_windows or state.pending:
+            return math.inf
+        return self.mutes.deadline(key, state.timers.last_seen, usual, _SILENCE_FACTOR * usual)
+
+    def _expiry(self, key: str, state: KeyState, policy: Policy) -> float:
+        if (idle := policy.expire_after) is None or state.pending:
+            return math.inf
+        return self.mutes.deadline(key, state.timers.last_seen, idle, idle)
 
 
 def _keys_with_fresh_events(batch: EventBatch[Any]) -> set[str]:
     rows = zip(batch.keys, batch.arrivals, batch.refusals, strict=True)
     return {key for key, status, refusal in rows if status == FRESH and refusal is None}
-
-
-def _silence(state: KeyState, policy: Policy) -> float:
-    """When the key is overdue. If it has empty windows, they speak for it."""
-    has_empty_windows = state.windowing and state.windowing.aggregation != "sums"
-    if policy.expect_every is None or state.timers.silent or has_empty_windows or state.pending:
-        return math.inf
-    return state.timers.last_seen + _SILENCE_FACTOR * policy.expect_every
-
-
-def _expiry(state: KeyState, policy: Policy) -> float:
-    if policy.expire_after is None or state.pending:
-        return math.inf
-    return state.timers.last_seen + policy.expire_after

@@ -75,7 +75,7 @@ class Score(Struct, omit_defaults=True, gc=False):
     status: Status
     n: Annotated[int, Meta(description="Points in the pattern, or the sum of the counts")]
     statistic: float | None
-    p_value: Annotated[float | None, Meta(description="Null while warming up, and if partial")]
+    p_value: Annotated[float | None, Meta(description="Null in warm-up, if partial or muted")]
     alarm: Annotated[bool, Meta(description="Whether p_value is below alpha")]
     checks: dict[str, Check]
     late: Annotated[bool, Meta(description="Older than its key's latest: not learned")] = False
@@ -85,6 +85,7 @@ class Score(Struct, omit_defaults=True, gc=False):
     partial: Annotated[
         bool, Meta(description="The input covers only part of the window: not scored or learned")
     ] = False
+    muted: Annotated[bool, Meta(description="It lies in a mute: not scored or learned")] = False
 
     def to_dict(self) -> dict[str, Any]:
         """The message's fields, as its JSON has them."""

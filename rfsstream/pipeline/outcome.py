@@ -18,6 +18,9 @@ class Outcome:
     refused: list[tuple[Event, InputError]] = field(default_factory=list)
     causes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by detector and cause
     restarted: dict[str, str] = field(default_factory=dict)  # keys that start afresh, and why
+    # For each point that was refused as late, how far behind its key's clock it was.
+    lateness: list[float] = field(default_factory=list)
+    backfilled: int = 0  # windows of history that were learned from
 
     def extend(self, later: "Outcome") -> None:
         self.scores += later.scores
@@ -25,3 +28,5 @@ class Outcome:
         self.refused += later.refused
         self.causes += later.causes
         self.restarted |= later.restarted
+        self.lateness += later.lateness
+        self.backfilled += later.backfilled

@@ -32,6 +32,8 @@ class Checkpoint:
     # The rest is for the metrics.
     reasons: Counter[str] = field(default_factory=Counter)
     verdicts: list[Verdict] = field(default_factory=list)
+    commands: list[str] = field(default_factory=list)  # the kinds of those that were finished
+    keys_reset: int = 0
     timestamps: list[int] = field(default_factory=list)  # of the input records, in milliseconds
     points: int = 0
     misplaced: int = 0

@@ -5,6 +5,7 @@ import time
 from collections import Counter as Tally
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
+from operator import attrgetter
 from typing import get_args
 
 import numpy as np
@@ -29,17 +30,22 @@ from rfsstream.worker.checkpoint import Checkpoint
 
 P_VALUE_BUCKETS = (0.0001, 0.001, 0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 SECONDS_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0, 3600.0)
+GRACE_BUCKETS = (1, 2, 5, 10, 15, 20, 30, 45, 60, 120, 300, 900, 3600, 86_400)
+COMMANDS = ("reset", "mute", "unmute", "backfill")
 PARTITION_STATES = ("recovering", "running")
 TOP_KEYS = 10
 TOP_KEY_SECONDS = 300
 _TOP_KEY_LENGTH = 200
+_KIND_OF_SCORE = attrgetter(
+    "detector", "status", "alarm", "label", "late", "duplicate", "muted", "partial"
+)
 
 
 class BulkHistogram(Collector):
     """A histogram that takes a whole array at once."""
 
     def __init__(self, name: str, documentation: str, bounds: Sequence[float]) -> None:
-        self._name, self._documentation, self._bounds = name, documentation, np.array(bounds)
+        self._name, self._documentation, self._bounds = name, documentation, np.array(bounds, float)
         self._counts, self._sum = np.zeros(len(bounds) + 1, dtype=np.int64), 0.0
 
     def observe(self, values: Sequence[float] | np.ndarray) -> None:
@@ -89,8 +95,9 @@ class Metrics:
         disable_created_metrics()
         self.registry = CollectorRegistry()
         self._declare_detection()
+        self._declare_operation()
         self._declare_health()
-        for collector in (self._p_values, self._latency, self._top_keys):
+        for collector in (self._p_values, self._latency, self._grace_needed, self._top_keys):
             self.registry.register(collector)
         ProcessCollector(registry=self.registry)
         PlatformCollector(registry=self.registry)
@@ -129,6 +136,22 @@ class Metrics:
             "late_events", "Events scored out of order, and points refused as late"
         )
         self._duplicates = counter("duplicate_events", "Events that repeated the id just seen")
+
+    def _declare_operation(self) -> None:
+        counter = self._counter
+        self._muted = counter("muted_windows", "Windows in a mute: neither scored nor learned")
+        self._partial = counter("partial_windows", "Windows that the input covered only in part")
+        self._commands = counter(
+            "commands", "Commands applied, once for each partition that applied one", "command"
+        )
+        self._resets = counter("key_resets", "Keys forgotten by the command reset")
+        self._backfilled = counter("backfilled_windows", "Windows of history that keys were taught")
+        self.mutes = self._gauge("mutes", "Mutes that are known: planned, in force or lately ended")
+        self._grace_needed = BulkHistogram(
+            "rfsstream_grace_needed_seconds",
+            "For each point refused as late, a grace that would have admitted it",
+            GRACE_BUCKETS,
+        )
 
     def _declare_health(self) -> None:
         counter, gauge = self._counter, self._gauge
@@ -172,6 +195,7 @@ class Metrics:
             (self._labelled, product(get_args(Label), ("true", "false"))),
             (self._verdicts, product(get_args(Verdict))),
             (self._dead_letters, product(REASONS)),
+            (self._commands, product(COMMANDS)),
             (self.partitions, product(PARTITION_STATES)),
         ):
             for labels in choices:
@@ -181,22 +205,26 @@ class Metrics:
         """Count a checkpoint that has been committed."""
         outcome = checkpoint.outcome
         scores = outcome.scores
-        kinds = Tally(
-            [(s.detector, s.status, s.alarm, s.label, s.late, s.duplicate) for s in scores]
-        )
-        for (detector, status, alarm, label, late, duplicate), count in kinds.items():
+        kinds = Tally(map(_KIND_OF_SCORE, scores))
+        for (detector, status, alarm, label, late, duplicate, muted, part), count in kinds.items():
             self._events.labels(detector, status).inc(count)
             if label and status == "scored":
                 self._labelled.labels(label, "true" if alarm else "false").inc(count)
             if late or duplicate:
                 (self._late if late else self._duplicates).inc(count)
+            if muted or part:
+                (self._muted if muted else self._partial).inc(count)
         for labels, count in outcome.causes.items():
             self._alarms.labels(*labels).inc(count)
         for reason, count in checkpoint.reasons.items():
             self._dead_letters.labels(reason).inc(count)
         for verdict in checkpoint.verdicts:
             self._verdicts.labels(verdict).inc()
+        for command in checkpoint.commands:
+            self._commands.labels(command).inc()
         for counter, count in (
+            (self._resets, checkpoint.keys_reset),
+            (self._backfilled, outcome.backfilled),
             (self._late, checkpoint.reasons["late"]),
             (self._restarts, len(outcome.restarted)),
             (self._points, checkpoint.points),
@@ -207,6 +235,8 @@ class Metrics:
                 counter.inc(count)
         self._p_values.observe([score.p_value for score in scores if score.p_value is not None])
         self._latency.observe(np.maximum(0, now - np.array(checkpoint.timestamps) / 1000))
+        if outcome.lateness:
+            self._grace_needed.observe(outcome.lateness)
         if outcome.alarms:
             self._top_keys.observe(outcome.alarms)
 

@@ -55,7 +55,7 @@ class Session:
         self.progress = start.progress
         self._committed, self._positions = start.committed, start.positions
         self._pipeline = Pipeline(shared.rules, self._cache, fit_apart=True)
-        self._fitting = Fitting(self._pipeline)
+        self._fitting, self.mutes = Fitting(self._pipeline), self._pipeline.mutes
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
         self._next_round, self._is_idle, self._is_behind = 0.0, False, True

@@ -30,6 +30,11 @@ class Supervisor:
         metrics = shared.metrics
         metrics.keys.set_function(lambda: sum(p.keys for p in self._progress()))
         metrics.open_incidents.set_function(lambda: sum(p.open_incidents for p in self._progress()))
+        metrics.mutes.set_function(
+            lambda: max(
+                (len(p.session.mutes) for p in self._partitions.values() if p.session), default=0
+            )
+        )
         metrics.partitions.labels("running").set_function(lambda: len(self._progress()))
         metrics.partitions.labels("recovering").set_function(
             lambda: len(self._partitions) - len(self._progress())

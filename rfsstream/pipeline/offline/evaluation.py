@@ -19,6 +19,7 @@ class Totals:
     incidents: int = 0
     late: int = 0
     partial: int = 0
+    muted: int = 0
     labelled: Counter[tuple[str, bool]] = field(default_factory=Counter)  # by label and alarm
     waiting: dict[str, str] = field(default_factory=dict)  # what some keys need to leave warm-up
 
@@ -27,7 +28,9 @@ class Totals:
         for score in scores:
             self.events += 1
             self.late += score.late
-            if score.partial:
+            if score.muted:
+                self.muted += 1
+            elif score.partial:
                 self.partial += 1
             elif score.status == "scored":
                 self.scored += 1
@@ -42,9 +45,10 @@ class Totals:
         asked = " and ".join(f"{100 * alpha:.3g}%" for alpha in sorted(set(alphas)))
         lines = [
             f"{counted(self.events, 'window')}: {self.scored:,} scored, "
-            f"{self.events - self.scored - self.partial:,} warming up"
+            f"{self.events - self.scored - self.partial - self.muted:,} warming up"
             + f", {self.partial:,} partial (the input covers only part of them)"
-            * bool(self.partial),
+            * bool(self.partial)
+            + f", {self.muted:,} muted" * bool(self.muted),
             f"{counted(self.alarms, 'alarm')} in {counted(self.incidents, 'incident')}: "
             f"alarm rate {_share(self.alarms, self.scored)}, false-alarm rate asked for {asked}",
         ]

@@ -9,13 +9,15 @@ from rfsstream.detectors.fitted import FittedDetector, Window
 from rfsstream.detectors.model_file import decode_model, encode_model
 from rfsstream.detectors.registry import DETECTORS, detector_class
 from rfsstream.errors import FitError, InputError, SettingsError
-from rfsstream.pipeline.batch import PARTIAL, EventBatch, as_refusal
+from rfsstream.pipeline.batch import FRESH, EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time, validate
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.offline.spacing import SeasonCheck
+from rfsstream.pipeline.scoring.mutes import Mutes
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.settings.schema import PipelineSettings
+from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.pipeline.windows.windowing import WINDOWS_PER_STEP
 
 _KEYS_LISTED = 20
@@ -35,13 +37,15 @@ class History:
     def __post_init__(self) -> None:
         self._detector = _fitted(self.policy.detector)
         self._season_check = SeasonCheck(self.rules)
+        self._mutes = Mutes(self.rules, StateCache())
 
     def add(self, batch: EventBatch[Any]) -> None:
         """Keep the events that a worker would learn from, and refuse those that it would refuse."""
         validate(batch)
         self._season_check.check(batch)
+        self._mutes.mark(batch)
         for row, refusal in enumerate(batch.refusals):
-            if refusal is not None or batch.arrivals[row] == PARTIAL or row in batch.missing:
+            if refusal is not None or batch.arrivals[row] != FRESH or row in batch.missing:
                 continue
             try:
                 self._check(event := batch.event(row))

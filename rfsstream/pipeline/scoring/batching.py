@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
-from rfsstream.pipeline.batch import PARTIAL, EventBatch, as_refusal
+from rfsstream.pipeline.batch import MUTED, PARTIAL, EventBatch, as_refusal
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time
 from rfsstream.pipeline.limits import EARLIEST_TIME
 from rfsstream.pipeline.outcome import Outcome
@@ -87,8 +87,11 @@ class Batcher:
             state, sub_batch, key_index = placement
             if dimension:
                 state.new_shape = None
-            if batch.arrivals[row] != PARTIAL:  # it leaves no trace, so the whole can still come
+            # A partial window leaves no trace, so that the whole can still come.
+            if (status := batch.arrivals[row]) > PARTIAL:
                 batch.arrivals[row] = arrive(state.arrival, identity, time, now)
+            elif status == MUTED:  # or the first event after the mute would look like a jump
+                arrive(state.arrival, identity, time, now)
             sub_batch.rows.append(row)
             sub_batch.key_index.append(key_index)
         return len(batch)

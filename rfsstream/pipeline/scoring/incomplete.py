@@ -1,4 +1,4 @@
-"""Windows that are partial, or that lack a feature."""
+"""Windows that are partial or muted, or that lack a feature."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rfsstream.detectors.contract import Batch, CheckSpec, Findings
-from rfsstream.pipeline.batch import PARTIAL, EventBatch
+from rfsstream.pipeline.batch import MUTED, MUTED_PARTIAL, PARTIAL, EventBatch
 from rfsstream.pipeline.messages import Check, Score
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.wording import counted, summarise
@@ -38,12 +38,14 @@ def amend_scores(
     events: EventBatch[Any], scores: list[Score], findings: Findings, policy: Policy, rules: Rules
 ) -> dict[int, CheckSpec]:
     """Put right the scores of such windows. Returns the rows whose cause is a missing feature."""
-    if PARTIAL in events.arrivals:
+    if min(events.arrivals) <= PARTIAL:
         for score, status in zip(scores, events.arrivals, strict=True):
-            if status == PARTIAL:
+            if status <= PARTIAL:
                 _clear(score)
                 # The one status under which consumers expect no p-value.
-                score.status, score.partial = "warming_up", True
+                score.status = "warming_up"
+                score.partial = status in (PARTIAL, MUTED_PARTIAL)
+                score.muted = status in (MUTED, MUTED_PARTIAL)
     causes = {}
     for row, features in events.missing.items():
         if scores[row].status != "scored":

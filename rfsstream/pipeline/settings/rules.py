@@ -1,11 +1,9 @@
 """Settings, checked and made ready for use."""
 
-import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC
-from fnmatch import translate
 from typing import Any
 
 import msgspec
@@ -15,6 +13,8 @@ from rfsstream.detectors.contract import Context, Detector, Kind
 from rfsstream.detectors.model_file import ModelFile
 from rfsstream.detectors.registry import build_detector, detector_class
 from rfsstream.errors import SettingsError
+from rfsstream.pipeline.globs import matcher
+from rfsstream.pipeline.settings.mutes import parse_mute
 from rfsstream.pipeline.settings.periods import check_periods, guessed_longitudes, periods_of
 from rfsstream.pipeline.settings.schema import KeyRule, KeySettings, PipelineSettings
 from rfsstream.pipeline.settings.seasons import parse_seasons
@@ -79,12 +79,10 @@ class Rules:
         self.frames = self.grid is not None and self.grid.frames
         self.grace = self._grace()
         self.max_ahead = parse_duration(settings.max_ahead, "max_ahead")
+        self.mutes = [parse_mute(rule, self.zone, self.grid) for rule in settings.mutes]
         self._load_model = load_model
         self.default = self._policy(settings)
-        self._by_glob = [
-            (re.compile(translate(rule.match)).match, self._rule_policy(rule))
-            for rule in settings.keys
-        ]
+        self._by_glob = [(matcher(rule.match), self._rule_policy(rule)) for rule in settings.keys]
         self.policies = [self.default, *(policy for _, policy in self._by_glob)]
         self.name_features(settings.counts or settings.features, final=not for_files)
         self.key_fields = settings.key_fields or ["key"]

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
 Duration = Annotated[str | float, Meta(description="Such as 30s, 15m, 1h, 1d, 1w, 1mo or 1y")]
 WindowCount = Annotated[int, Meta(ge=1, le=1_000_000)]
@@ -46,8 +46,20 @@ class KeyRule(KeySettings, kw_only=True):
     match: str
 
 
+class MuteRule(Struct, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
+    """When the keys that match a glob neither alarm nor learn: for a time, or on holidays."""
+
+    match: str
+    start: str | float | None = field(name="from", default=None)
+    until: str | float | None = None
+    holidays: Annotated[
+        str | None, Meta(description="A country's code, perhaps with a region's: US, DE-BY")
+    ] = None
+
+
 class PipelineSettings(KeySettings, kw_only=True):
     keys: list[KeyRule] = []
+    mutes: list[MuteRule] = []
     time: Annotated[list[str] | str, Meta(description="The field with a point's time")] = []
     features: Annotated[list[str], Meta(description="A point's fields, or features' names")] = []
     counts: Annotated[

@@ -24,6 +24,9 @@ PART = b"d:"  # + key, number: a part of a large detector state
 PENDING = b"p:"  # + key, number: a chunk of the events that wait for the key's fit
 TIMER = b"t:"  # + time, key: look at the key then
 VERDICT = b"v:"  # + id: an operator's verdict
+MUTE = b"u:"  # + a hash: a `Mute` that a command made. Every partition has a copy of each
+RECEIPT = b"c:"  # + id: how far a command has been applied. It holds for this partition alone
+BACKFILL = b"h:"  # + id, key, time, place: history that waits for its backfill's command
 META = b"m:"  # + name: a fact about the partition
 
 # The format that each type of value is written in, where it has moved on from 1.
