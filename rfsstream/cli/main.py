@@ -9,6 +9,7 @@ import typer
 from rfsstream.cli.broker import broker
 from rfsstream.cli.demo import compile_detectors, demo
 from rfsstream.cli.fit import fit
+from rfsstream.cli.listing import incidents, keys
 from rfsstream.cli.operate import alarms, feedback, inspect, send, worker
 from rfsstream.cli.options import expand_options
 from rfsstream.cli.score import score
@@ -22,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, score, fit, worker, send, alarms, feedback, inspect):
+for command in (demo, score, fit, worker, send, alarms, feedback, inspect, keys, incidents):
     app.command()(expand_options(command))
 app.command()(broker)
 app.command("compile")(compile_detectors)

@@ -1,13 +1,13 @@
 """The commands that talk to Kafka: `worker`, `send`, `alarms`, `feedback` and `inspect`."""
 
 import asyncio
-import sys
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated
 
 import typer
 
+from rfsstream.cli.listing import Glob, Json
 from rfsstream.cli.options import (
     ConfigOption,
     DetectorOptions,
@@ -80,15 +80,16 @@ def send(
 def alarms(
     config: ConfigOption,
     kafka: KafkaOptions,
+    glob: Glob = "*",
     new: Annotated[bool, typer.Option("--new", help="Skip the alarms already sent.")] = False,
     follow: Annotated[bool, typer.Option(help="Wait for more at the topic's end.")] = True,
-    json: Annotated[bool, typer.Option("--json", help="Print JSON even on a terminal.")] = False,
+    json: Json = False,
     alertmanager: Annotated[str | None, flag("URL", "Forward incidents here instead.")] = None,
 ) -> None:
     """Follow the alarm topic: a table on a terminal, and JSON lines when piped."""
     from rfsstream.cli.actions.alarms import follow_alarms
 
-    follow_alarms(config_from(config, kafka), new, follow, json, alertmanager)
+    follow_alarms(config_from(config, kafka), glob, new, follow, json, alertmanager)
 
 
 def feedback(
@@ -98,10 +99,9 @@ def feedback(
     kafka: KafkaOptions,
 ) -> None:
     """Record an operator's verdict on an alarm."""
-    from rfsstream.kafka.publishing import send_feedback
+    from rfsstream.cli.actions.feedback import record_verdict
 
-    asyncio.run(send_feedback(config_from(config, kafka), id, verdict.value))
-    print("verdict recorded", file=sys.stderr)
+    record_verdict(config_from(config, kafka), id, verdict.value)
 
 
 def inspect(key: str, config: ConfigOption, kafka: KafkaOptions) -> None:
