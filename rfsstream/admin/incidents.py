@@ -53,7 +53,9 @@ class IncidentListing:
     unreadable: list[StateError] = field(default_factory=list)
 
 
-async def list_incidents(config: Config, matches: Callable[[str], object], since: float | None) -> IncidentListing:
+async def list_incidents(
+    config: Config, matches: Callable[[str], object], since: float | None
+) -> IncidentListing:
     """With `since`, also those resolved from then on: in event time, if their events have one."""
     listing = IncidentListing()
     listed: dict[tuple[str, str], Incident] = {}

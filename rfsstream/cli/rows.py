@@ -36,7 +36,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     while block:
         for index, column in enumerate(zip(*block, strict=True)):
             widths[index] = min(_WIDEST, max(widths[index], *map(_measure(column), column)))
-        sys.stdout.write("".join(["  ".join(map(_padded, row, widths)).rstrip() + "\n" for row in block]))
+        sys.stdout.write(
+            "".join(["  ".join(map(_padded, row, widths)).rstrip() + "\n" for row in block])
+        )
         block = list(islice(source, _ROWS_AT_ONCE))
     sys.stdout.flush()
 

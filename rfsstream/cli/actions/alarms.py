@@ -5,13 +5,13 @@ import signal
 from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 
-from rfsstream.pipeline.globs import matcher
 from rfsstream.cli.alarm_table import AlarmTable
 from rfsstream.cli.rows import print_json_lines, wants_table
 from rfsstream.config import Config
 from rfsstream.kafka.subscribing import subscribe
 from rfsstream.kafka.topics import Topics
 from rfsstream.logs import configure_logs
+from rfsstream.pipeline.globs import matcher
 from rfsstream.pipeline.messages import Alarm
 from rfsstream.pipeline.timegrid import parse_zone
 

@@ -7,7 +7,6 @@ import time
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 
-from rfsstream.pipeline.globs import matcher
 from rfsstream.admin.incidents import Incident, list_incidents
 from rfsstream.admin.keys import KeySummary, list_keys
 from rfsstream.cli.rows import print_json_lines, print_table, wants_table
@@ -15,11 +14,21 @@ from rfsstream.cli.terminal import plain
 from rfsstream.config import Config
 from rfsstream.errors import InputError, SettingsError, StateError
 from rfsstream.pipeline.decoding.times import parse_time
+from rfsstream.pipeline.globs import matcher
 from rfsstream.pipeline.messages import Time
 from rfsstream.pipeline.timegrid import is_bare_number, parse_duration, parse_zone
 
 _KEY_HEADINGS = ("key", "detector", "warm-up", "last seen", "expected count", "incident")
-_INCIDENT_HEADINGS = ("key", "incident", "status", "cause", "p-value", "alarms", "opened", "summary")
+_INCIDENT_HEADINGS = (
+    "key",
+    "incident",
+    "status",
+    "cause",
+    "p-value",
+    "alarms",
+    "opened",
+    "summary",
+)
 _FIRST_SECONDS = 1e8  # a smaller bare number is more likely a duration that lacks its unit
 
 

@@ -1,0 +1,46 @@
+"""The commands of docs/operating.md, run in order against two workers."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.support.deployment import Deployment
+from tests.support.paths import DOCS
+
+
+def scripts_by_heading():
+    _, *parts = re.split(r"^## (.*)$", (DOCS / "operating.md").read_text(), flags=re.MULTILINE)
+    scripts = {
+        heading: "".join(re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
+        for heading, text in zip(parts[::2], parts[1::2], strict=True)
+    }
+    return {heading: script for heading, script in scripts.items() if script}
+
+
+def test_the_operators_tasks(broker, tmp_path):
+    deployment, said = Deployment(broker, tmp_path), {}
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    env = os.environ | {"PATH": path, "RFSSTREAM_BROKER": broker, "RFSSTREAM_NAME": deployment.name}
+
+    def run(script):
+        command = ["bash", "-e", "-o", "pipefail", "-c", script]
+        done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout + done.stderr
+
+    with deployment.worker("a", "--partitions=2"), deployment.worker("b", "--partitions=2"):
+        deployment.send(17, ["gate-7", "gate-8", "pump-1"])
+        deployment.scores()
+        for heading, script in scripts_by_heading().items():
+            said[heading] = run(script)
+
+    assert re.findall(r'^{"key":"(.*?)"', said["See the keys"], re.MULTILINE) == [
+        "gate-7",
+        "gate-8",
+    ]
+    assert '"baseline"' in said["See the keys"]
+    assert said["See what is wrong now"].count('"status":"open"') == 3 + 2
+    assert '"id":"gate-7-16"' in said["See what is wrong now"]
+    assert said["Say whether an alarm was right"] == "verdict recorded\n"
