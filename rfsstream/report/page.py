@@ -18,10 +18,12 @@ from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.settings.periods import periods_of
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.timegrid import wall_clock
+from rfsstream.report.fleet import FleetIncidents, Pace
+from rfsstream.report.heatmap import HeatMap, Level
 from rfsstream.report.maps import Atlas, map_axes
 from rfsstream.report.summary import Allowance, KeySummary, Mark
 
-# The more keys, the less of each. Keys beyond the last allowance count in the totals only.
+# The more keys, the less of each. Keys beyond the last allowance are not charted.
 ALLOWANCES = (
     Allowance(keys=12, marks=4000, incidents=200, pictures=24, values=1000),
     Allowance(keys=150, marks=800, incidents=50, pictures=6, values=240),
@@ -29,7 +31,7 @@ ALLOWANCES = (
     Allowance(keys=5000, marks=32, incidents=3, pictures=1, values=30),
 )
 # In order: each uses those before it, and the last starts the page.
-SCRIPTS = ("charts.js", "state.js", "timelines.js", "map.js", "pattern.js", "page.js")
+SCRIPTS = ("charts", "state", "timelines", "map", "pattern", "key", "heatmap", "fleet", "page")
 
 
 class ReportTotals(msgspec.Struct):
@@ -57,6 +59,8 @@ class Report:
         self._summaries: dict[str, KeySummary] = {}
         self._allowance = ALLOWANCES[0]
         self._totals = ReportTotals()
+        self._heat_maps: dict[str, HeatMap] = {}  # by what the keys' times count
+        self._incidents = FleetIncidents()
 
     @classmethod
     def of(cls, title: str, rules: Rules) -> "Report":
@@ -78,6 +82,7 @@ class Report:
                 continue
             time = self._place(score, summary)
             summary.add_score(event, score, time, self._periods, self._allowance)
+            self._heat_maps[summary.clock].add(score.key, time, Level.of(score))
             if score.alarm:
                 alarming[score.key, score.id] = event, time
         for alarm in alarms:
@@ -86,12 +91,14 @@ class Report:
                 unscored = None, self._place(alarm, summary)
                 window, when = alarming.get((alarm.key, alarm.id), unscored)
                 summary.add_alarm(alarm, window, when, self._allowance)
+                self._incidents.add(alarm, when, summary.clock)
+            elif alarm.time is not None:
+                self._incidents.add(alarm, self._on_axis(alarm.time), _clock(alarm))
 
     def write(self, path: str | Path) -> None:
         assets = files("rfsstream.report") / "assets"
-        page, style, *scripts = (
-            (assets / name).read_text("utf-8") for name in ("page.html", "style.css", *SCRIPTS)
-        )
+        names = ["page.html", "style.css", *(f"{name}.js" for name in SCRIPTS)]
+        page, style, *scripts = ((assets / name).read_text("utf-8") for name in names)
         script = "\n".join(scripts)
         keys = [_for_page(summary, self._periods) for summary in self._summaries.values()]
         data = {
@@ -101,6 +108,7 @@ class Report:
             "periods": self._periods,
             "keys": keys,
             "map": self._add_maps(keys),
+            "fleet": self._fleet() if len(keys) > 1 else None,
         }
         html = Template(page).substitute(
             title=escape(self._title),
@@ -114,6 +122,24 @@ class Report:
             Path(path).write_bytes(html.encode(errors="replace"))
         except OSError as error:
             raise RfsstreamError(f"cannot write the report to {path}: {error.strerror}") from error
+
+    def _fleet(self) -> dict[str, Any]:
+        by_clock: dict[str, list[float]] = {clock: [] for clock in self._heat_maps}
+        for summary in self._summaries.values():
+            by_clock[summary.clock].append(summary.alpha)
+        # Keys that are not charted have false alarms too.
+        scale = self._totals.windows / max(self._totals.windows - self._totals.uncharted, 1)
+        paces = {
+            clock: Pace(self._heat_maps[clock].step, scale * sum(alphas))
+            for clock, alphas in by_clock.items()
+        }
+        commonest = max(by_clock, key=lambda clock: len(by_clock[clock]))
+        return {
+            "clock": commonest,
+            "chance": paces[commonest].chance,
+            "heat": self._heat_maps[commonest].for_page(),
+            "groups": self._incidents.for_page(paces),
+        }
 
     def _add_maps(self, keys: list[dict[str, Any]]) -> dict[str, Any] | None:
         """Give each key and each incident its views, and return the land that they show."""
@@ -141,20 +167,29 @@ class Report:
             for other in self._summaries.values():
                 other.shrink(self._allowance)
         summary = KeySummary(score.key, self._alpha_of(score.key), score.detector)
-        if score.time is not None:
-            summary.clock = "seconds" if isinstance(score.time, datetime) else "frames"
+        summary.clock = _clock(score)
+        if summary.clock not in self._heat_maps:
+            self._heat_maps[summary.clock] = HeatMap(summary.clock)
         self._summaries[score.key] = summary
         return summary
 
     def _place(self, score: Score, summary: KeySummary) -> float:
-        """Where a window stands on its key's time axis. Dates are on the user's wall clock."""
+        """Where a window stands on its key's time axis."""
         if summary.clock == "windows":
             return summary.windows + 1
         if score.time is None:
             return summary.marks[-1].time if summary.marks else 0.0
-        if isinstance(score.time, datetime):
-            return wall_clock(score.time.timestamp(), self._zone)
-        return score.time
+        return self._on_axis(score.time)
+
+    def _on_axis(self, time: datetime | float) -> float:
+        """Dates are on the user's wall clock."""
+        return wall_clock(time.timestamp(), self._zone) if isinstance(time, datetime) else time
+
+
+def _clock(score: Score) -> str:
+    if score.time is None:
+        return "windows"
+    return "seconds" if isinstance(score.time, datetime) else "frames"
 
 
 def _for_page(summary: KeySummary, periods: Sequence[float]) -> dict[str, Any]:

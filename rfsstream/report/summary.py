@@ -28,6 +28,10 @@ class Allowance(NamedTuple):
     def normal_pictures(self) -> int:
         return self.pictures + 4
 
+    @property
+    def stretches(self) -> int:
+        return self.marks // 4
+
 
 class Mark(Struct, array_like=True, gc=False):
     """One window on the charts."""
@@ -73,6 +77,7 @@ class Incident(Struct, gc=False):
     """Its `time`, `p_value`, `cause`, `summary` and `picture` are those of its worst window,
     and its `finding` is that of the worst window that has one."""
 
+    id: str
     start: float
     end: float
     windows: int = 0
@@ -89,6 +94,27 @@ class Incident(Struct, gc=False):
     def rank(self) -> float:
         return self.p_value or 0.0  # silence has no p-value, and comes first
 
+    def follow(self, alarm: Alarm, time: float) -> bool:
+        """Take in one of its messages. Returns whether that is its worst window so far."""
+        if alarm.type == "resolved":
+            self.outcome = alarm.reason or "resolved"
+            return False
+        self.start, self.end = min(self.start, time), max(self.end, time)
+        self.windows += 1
+        if self.windows > 1 and (alarm.p_value or 0.0) >= self.rank:
+            return False
+        self.time, self.p_value, self.summary = time, alarm.p_value, alarm.summary
+        self.cause, self.feature = alarm.cause, alarm.feature
+        return True
+
+
+class Stretch(Struct, array_like=True, gc=False):
+    """Windows in a row that were not scored, for one reason."""
+
+    reason: str  # "muted" or "partial"
+    start: float
+    end: float
+
 
 class KeySummary(Struct, gc=False):
     key: str
@@ -101,6 +127,10 @@ class KeySummary(Struct, gc=False):
     windows: int = 0
     scored: int = 0
     alarms: int = 0
+    muted: int = 0
+    partial: int = 0
+    stretches: list[Stretch] = field(default_factory=list)
+    in_stretch: bool = False  # whether the latest window is in the last of them
     incident_count: int = 0
     message: str | None = None  # why the key is still warming up
     histogram: list[int] = field(default_factory=lambda: [0] * HISTOGRAM_BINS)
@@ -138,7 +168,8 @@ class KeySummary(Struct, gc=False):
             self.scored += 1
             self.alarms += score.alarm
             self.histogram[min(int(score.p_value * HISTOGRAM_BINS), HISTOGRAM_BINS - 1)] += 1
-        if not score.alarm and event.values and not event.missing:
+        self._follow_stretch(score, time)
+        if not (score.alarm or self.in_stretch) and event.values and not event.missing:
             if self.normal_count % self.normal_stride == 0:
                 self.normal.append(Picture.of(event, allowance.values))
             self.normal_count += 1
@@ -150,17 +181,13 @@ class KeySummary(Struct, gc=False):
         incident = self.incidents.get(alarm.incident)
         if alarm.type == "resolved":
             if incident:
-                incident.outcome = alarm.reason or "resolved"
+                incident.follow(alarm, time)
             return
         if incident is None:
             self.incident_count += 1
             self._drop_incidents(allowance)  # now, because those before this one are complete
-            incident = self.incidents[alarm.incident] = Incident(time, time)
-        incident.start, incident.end = min(incident.start, time), max(incident.end, time)
-        incident.windows += 1
-        if incident.windows == 1 or (alarm.p_value or 0.0) < incident.rank:
-            incident.time, incident.p_value, incident.summary = time, alarm.p_value, alarm.summary
-            incident.cause, incident.feature = alarm.cause, alarm.feature
+            incident = self.incidents[alarm.incident] = Incident(alarm.incident, time, time)
+        if incident.follow(alarm, time):
             incident.picture = Picture.of(event, allowance.values) if event else None
         rank = alarm.p_value or 0.0
         for check in alarm.checks.values():
@@ -175,7 +202,19 @@ class KeySummary(Struct, gc=False):
             if picture and picture.rows:
                 picture.rows = _thin(np.array(picture.rows), allowance.values, self.kind)
 
+    def _follow_stretch(self, score: Score, time: float) -> None:
+        reason = "muted" if score.muted else "partial" if score.partial else None
+        self.muted += reason == "muted"
+        self.partial += reason == "partial"
+        if reason and self.in_stretch and (last := self.stretches[-1]).reason == reason:
+            last.start, last.end = min(last.start, time), max(last.end, time)
+        elif reason:
+            self.stretches.append(Stretch(reason, time, time))
+        self.in_stretch = reason is not None
+
     def _thin_windows(self, allowance: Allowance) -> None:
+        while len(self.stretches) > allowance.stretches:  # the last may yet grow
+            self.stretches.remove(min(self.stretches[:-1], key=lambda it: it.end - it.start))
         while len(self.marks) > allowance.marks:
             pairs = (self.marks[i : i + 2] for i in range(0, len(self.marks), 2))
             self.marks = [min(pair, key=lambda mark: mark.rank) for pair in pairs]

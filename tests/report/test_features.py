@@ -32,13 +32,14 @@ def test_each_feature_has_a_chart_that_marks_the_alarms(show):
     add_days(report, "many", 30, {10, 20}, shape=(10, 6))
     add_days(report, "one count", 8, kind="counts", shape=1)
     tab = show(report)
+    tab.locator("#keys button").first.click()
     expect(tab.locator("#features h4")).to_have_text(["width", "height", "feature 3", "feature 4"])
     tab.click("#all-features")
     expect(tab.locator("#features .band")).to_have_count(6)
     expect(tab.locator("#features .alarm")).to_have_count(12)
     tab.locator("#features .alarm").first.hover(force=True)
     expect(tab.locator("#tip")).to_contain_text("11 Jan 2026\nwidth 5.")
-    tab.get_by_text("one count").click()
+    tab.locator("#keys").get_by_text("one count").click()
     expect(tab.locator("#features-part")).to_be_hidden()
 
 

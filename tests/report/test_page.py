@@ -9,6 +9,15 @@ from rfsstream.report.summary import Allowance
 from tests.support.reports import add_days, new_report, written_data
 from tests.support.waiting import wait_until
 
+# Whatever is drawn outside its card. A list that scrolls is cut off above and below.
+SPILLED = """() => [...document.querySelectorAll("section *, nav *")].filter((element) => {
+    const [box, card] = [element, element.closest("section, nav")]
+        .map((each) => each.getBoundingClientRect());
+    const scrolls = element.parentNode.closest("#keys, #incidents");
+    return box.width && (box.left < card.left || box.right > card.right
+        || (!scrolls && (box.top < card.top || box.bottom > card.bottom)));
+}).map((element) => element.outerHTML.slice(0, 80))"""
+
 
 def test_a_key_has_all_its_charts(show):
     report = new_report()
@@ -58,6 +67,11 @@ def test_users_text_stays_text(show):
     tab = show(report)
     assert tab.locator("#keys strong").all_text_contents() == names
     expect(tab.locator("h1")).to_have_text("<b>title</b> $script")
+    assert tab.locator("#groups .name").all_text_contents() == names
+    expect(tab.locator("#heat")).to_contain_text("<b>x</b>")
+    tab.hover("#heat", position={"x": 600, "y": 20})
+    expect(tab.locator("#tip")).to_contain_text("<b>x</b>")
+    tab.locator("#groups button").first.click()
     expect(tab.locator("#key")).to_have_text("<b>x</b>")
     expect(tab.locator("#incidents .summary")).to_have_text("<b>x</b> moved")
     expect(tab.locator("#pattern")).to_contain_text("<b>f</b>")
@@ -70,11 +84,17 @@ def test_a_thousand_keys_can_be_searched(show):
     for number in range(1000):
         add_days(report, f"gate-{number}", 8, alarms={5} if number == 700 else ())
     tab = show(report)
+    expect(tab.locator("#keys strong").first).to_have_text("gate-700")
+    expect(tab.locator("#heat-note")).to_contain_text("A row holds 9 keys")
+    tab.click("#heat .weak, #heat .strong", force=True)
     expect(tab.locator("#key")).to_have_text("gate-700")
+    tab.click("#back")
     expect(tab.locator("#keys button")).to_have_count(100)
     tab.click("#more")
     expect(tab.locator("#keys button")).to_have_count(200)
-    tab.fill("#search", "E-999")
+    tab.locator("#search").press_sequentially("E-999")
+    expect(tab.locator("#heat .name")).to_have_text(["gate-999"])
+    expect(tab.locator("#groups-note")).to_have_text("None for these keys.")
     tab.click("#keys button")
     expect(tab.locator("#key")).to_have_text("gate-999")
     expect(tab.locator("#incidents-note")).to_have_text("None for this key.")
@@ -101,14 +121,20 @@ def test_every_kind_of_window_is_drawn(show):
 def test_charts_fit_their_cards_beside_a_list_of_keys(show, width):
     report = new_report()
     for number in range(20):
-        add_days(report, f"gate-{number}", 8, alarms={5})
+        add_days(report, f"gate-{number}" + "W" * 200 * (number == 0), 8, alarms={5})
     tab = show(report, width)
+    tab.click("#groups summary")
+    expect(tab.locator("#groups button")).to_have_count(20)
+    assert tab.evaluate(SPILLED) == []
+    assert tab.evaluate("() => document.documentElement.scrollWidth") == width
+    tab.locator("#groups button").first.click()
+    assert tab.evaluate(SPILLED) == []
     # Drawn at the card's width, and not only scaled down to it.
-    fits = """() => [...document.querySelectorAll(".chart")].every(
+    fits = """() => [...document.querySelectorAll("#detail .chart")].every(
         (chart) => chart.firstChild.getAttribute("width") == chart.clientWidth
     )"""
     assert tab.evaluate(fits)
-    assert tab.locator(".chart").count() == 6
+    assert tab.locator("#detail .chart").count() == 6
     assert tab.evaluate("() => document.documentElement.scrollWidth") == width
     tab.set_viewport_size({"width": 1000, "height": 720})
     wait_until(lambda: tab.evaluate(fits))

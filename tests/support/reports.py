@@ -19,8 +19,11 @@ def new_report(title="January", features=("width", "height"), periods=None):
     return Report(title, ZoneInfo("Asia/Tokyo"), lambda key: 0.01, features, periods)
 
 
-def add_days(report, key, days, alarms=(), kind="points", shape=(10, 2), dated=True):
-    """Two days of warm-up, then p-values spread evenly, except on the days in `alarms`."""
+def add_days(report, key, days, alarms=(), kind="points", shape=(10, 2), dated=True, **flags):
+    """Two days of warm-up, then p-values spread evenly, except on the days in `alarms`.
+
+    `muted` and `partial` give the days that are so.
+    """
     values = np.random.default_rng(1).uniform(size=shape)
     events, scores, messages = [], [], []
     for day in range(days):
@@ -31,11 +34,13 @@ def add_days(report, key, days, alarms=(), kind="points", shape=(10, 2), dated=T
         status = "warming_up" if day < 2 else "scored"
         stamp = time and datetime.fromtimestamp(time, UTC)
         score = Score(1, str(day), key, stamp, "test", status, 10, 1.0, p_value, alarm, checks)
+        for flag in (flag for flag, flagged in flags.items() if day in flagged):
+            score = msgspec.structs.replace(score, p_value=None, checks={}, **{flag: True})
         events.append(Event.of(key, str(day), time, kind, values + 5 * alarm))
         scores.append(score)
         if alarm or day - 1 in alarms:
             step = "ongoing" if alarm and day - 1 in alarms else "opened" if alarm else "resolved"
-            incident = f"{key}{day}" if step == "opened" else messages[-1].incident
+            incident = f"{key}@{day}" if step == "opened" else messages[-1].incident
             fields = {"type": step, "incident": incident, "cause": "location"}
             fields |= {"summary": f"{key} moved", "reason": None if alarm else "recovered"}
             messages.append(Alarm(**msgspec.structs.asdict(score), **fields))

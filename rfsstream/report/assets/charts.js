@@ -74,10 +74,10 @@ function timeTicks(range, count) {
 }
 
 class Chart {
-  // An axis is { range, ticks(count), title, warp }; the last two are optional.
+  // An axis is { range, ticks(count), title, warp, margin }; the last three are optional.
   constructor(container, description, height, xAxis, yAxis, width = Math.max(container.clientWidth, 240)) {
     const [marginX, marginY] = Chart.margins(xAxis.title, yAxis.title);
-    this.left = marginX - MARGIN.right;
+    this.left = yAxis.margin ?? marginX - MARGIN.right;
     this.right = width - MARGIN.right;
     this.top = MARGIN.top;
     this.bottom = height - marginY + MARGIN.top;

@@ -1,4 +1,4 @@
-// The page: its totals, the lists of keys and incidents, and the histogram.
+// The page: its totals, the list of keys, and the way between the fleet and one key.
 
 function showTotals() {
   const { windows, scored, alarms, incidents, uncharted } = report.totals;
@@ -17,7 +17,7 @@ function showTotals() {
   const times = dated.flatMap((key) => [key.first, key.last]).sort((a, b) => a - b);
   byId("span").textContent = [
     dated.length && `${formatSpan(times[0], times.at(-1), dated[0])} (${report.zone})`,
-    uncharted && `${plural(uncharted, "window")} of further keys are counted but not charted`,
+    uncharted && `${plural(uncharted, "window")} of further keys are counted, and their incidents listed, but not charted`,
     !windows && "There were no windows to score.",
   ].filter(Boolean).join(" · ");
 }
@@ -29,101 +29,106 @@ const ORDERS = {
   name: (a, b) => byName(a.key, b.key),
 };
 
-// A row of a list. Choosing it leaves the list in place, and so keeps its focus and scrolling.
-function choice(isChosen, choose, ...children) {
-  const button = html("button", { type: "button", "aria-current": isChosen }, ...children);
-  button.onclick = () => {
-    for (const other of button.parentNode.children) other.ariaCurrent = other === button;
-    choose();
-  };
-  return button;
+function foundKeys() {
+  return report.keys.filter((key) => isSought(key.key)).sort(ORDERS[byId("order").value]);
 }
 
 function showKeys() {
-  const sought = byId("search").value.trim().toLowerCase();
-  const found = report.keys.filter((key) => key.key.toLowerCase().includes(sought));
-  found.sort(ORDERS[byId("order").value]);
+  const found = foundKeys();
   byId("keys").replaceChildren(...found.slice(0, view.keysShown).map((key) => {
-    const state = key.scored ? plural(key.incident_count, "incident") : "warming up";
+    const state = key.scored ? plural(key.incident_count, "incident")
+      : key.muted === key.windows ? "muted" : "warming up";
     const name = html("strong", { title: key.key }, key.key);
-    return choice(key === view.key, () => chooseKey(key), name, html("span", { class: "quiet" }, state));
+    const button = html("button", { type: "button" }, name, html("span", { class: "quiet" }, state));
+    return Object.assign(button, { key, onclick: () => openKey(key) });
   }));
   if (!found.length) byId("keys").append(html("p", { class: "quiet" }, "No key matches."));
   byId("more").hidden = found.length <= view.keysShown;
   byId("more").textContent = `Show more (${formatNumber(found.length - view.keysShown)} left)`;
+  markCurrent();
 }
 
-function chooseKey(key) {
-  Object.assign(view, { key, zoom: null });
-  byId("key").textContent = key.key;
-  const rate = key.scored ? ` (${percent(key.alarms / key.scored)})` : "";
-  byId("key-facts").textContent = [
-    `${formatNumber(key.scored)} of ${plural(key.windows, "window")} scored`,
-    plural(key.alarms, "alarm") + rate,
-    `detector ${key.detector}`,
-    key.message,
-  ].filter(Boolean).join(" · ");
-  chooseIncident(key.incidents[0]);
-  showIncidents();
-  showHistogram();
+function markCurrent() {
+  for (const button of byId("keys").children) button.ariaCurrent = button.key === view.key;
+  byId("all-keys").ariaCurrent = !view.key;
 }
 
-function chooseIncident(incident) {
-  const usual = ((incident ?? view.key).view && report.map.axes) || [0, 1];
-  const feature = featureNamed(incident?.feature) ?? usual[0];
-  const axes = usual.includes(feature) || (incident.finding && incident.view) ? usual : [usual[0], feature];
-  Object.assign(view, { incident, axes, close: false });
-  showTimelines();
-  showPattern();
+// Shows a key, or with none the fleet.
+function display(key, incident) {
+  byId("fleet").hidden = Boolean(key);
+  byId("detail").hidden = !key;
+  byId("tip").hidden = true;
+  view.key = key;
+  markCurrent();
+  if (key) chooseKey(key, incident);
+  else showHeatMap();
 }
 
-function showIncidents() {
-  const { incidents, incident_count: total } = view.key;
-  const some = incidents.length < total ? `${incidents.length} of ${formatNumber(total)}, the` : "The";
-  byId("incidents-note").textContent = total
-    ? `${some} most unusual first. Choose one to see its pattern.`
-    : "None for this key.";
-  byId("incidents").replaceChildren(...incidents.map((incident) => {
-    const { start, end, windows, p_value: p, cause, summary, outcome } = incident;
-    const facts = [p !== null && formatP(p), windows > 1 && plural(windows, "alarm"), outcome];
-    return choice(
-      incident === view.incident,
-      () => chooseIncident(incident),
-      html("strong", {}, formatSpan(start, end)),
-      html("span", { class: "cause" }, cause),
-      html("span", { class: "summary" }, summary),
-      html("span", { class: "quiet" }, facts.filter(Boolean).join(" · ")),
-    );
-  }));
+// A notebook shows the page in a frame, and its history is the notebook's own.
+const hasHistory = window.top === window;
+let departure = null; // the focus and the scrolling with which the fleet was left
+
+function openKey(key, incident) {
+  const fromFleet = !view.key;
+  if (fromFleet) departure = { focus: document.activeElement, top: scrollY };
+  display(key, incident);
+  const state = { key: key.key, incident: view.incident?.id };
+  if (hasHistory) history[fromFleet ? "pushState" : "replaceState"](state, "");
+  if (!fromFleet) return;
+  if (!byId("navigation").contains(document.activeElement)) byId("back").focus({ preventScroll: true });
+  scrollTo(0, 0);
+  const { top } = byId("detail").getBoundingClientRect();
+  if (top > innerHeight / 3) scrollTo(0, top - 8);
 }
 
-function showHistogram() {
-  const { histogram, scored } = view.key;
-  const counts = numberAxis([0, Math.max(1, ...histogram) * 1.08], null, 1);
-  const chart = new Chart(byId("histogram"), "Histogram of p-values", 170, numberAxis([0, 1]), counts);
-  histogram.forEach((count, bin) => {
-    const bar = chart.bar(bin / histogram.length, (bin + 1) / histogram.length, count, "bar");
-    bar.append(svg("title", {}, plural(count, "window")));
-  });
-  chart.level(scored / histogram.length, "target");
+function openFleet() {
+  if (!view.key) return;
+  if (hasHistory && history.state) return history.back();
+  returnToFleet();
 }
 
-function start() {
-  showTotals();
-  byId("navigation").hidden = report.keys.length < 2;
-  byId("columns").classList.toggle("few-keys", report.keys.length < 8);
-  byId("detail").hidden = !report.keys.length;
-  if (!report.keys.length) return;
+function returnToFleet() {
+  display(null);
+  departure?.focus.focus({ preventScroll: true });
+  scrollTo(0, departure?.top ?? 0);
+}
+
+function followHistory() {
+  const key = keysByName.get(history.state?.key);
+  if (key) display(key, key.incidents.find(({ id }) => id === history.state.incident));
+  else returnToFleet();
+}
+
+function startFleet() {
   // The list comes first, since the charts take the width that it leaves.
-  view.key = [...report.keys].sort(ORDERS.surprise)[0];
   showKeys();
-  let width = byId("detail").clientWidth;
-  chooseKey(view.key);
-  byId("search").oninput = byId("order").onchange = showKeys;
+  showGroups();
+  if (hasHistory) history.scrollRestoration = "manual";
+  followHistory();
+  onpopstate = followHistory;
+  byId("all-keys").onclick = byId("back").onclick = openFleet;
+  addEventListener("keydown", (event) => {
+    if (event.key === "Escape" && event.target !== byId("search")) openFleet();
+  });
+  byId("search").oninput = byId("order").onchange = () => {
+    showKeys();
+    showGroups();
+    if (!view.key) showHeatMap();
+  };
+  byId("group-order").onchange = showGroups;
   byId("more").onclick = () => {
     view.keysShown += KEYS_AT_A_TIME;
     showKeys();
   };
+}
+
+function start() {
+  showTotals();
+  byId("navigation").hidden = byId("back").hidden = !report.fleet;
+  byId("columns").classList.toggle("few-keys", report.keys.length < 8);
+  if (!report.keys.length) return;
+  if (report.fleet) startFleet();
+  else display(report.keys[0]);
   byId("unzoom").onclick = () => zoomTo(null);
   byId("axes").onchange = () => {
     view.axes = [Number(byId("x-feature").value), Number(byId("y-feature").value)];
@@ -138,13 +143,15 @@ function start() {
     showTimelines();
   };
   // A scroll bar that comes or goes changes the width too, with no event from the window.
+  let width = byId("views").clientWidth;
   new ResizeObserver(() => requestAnimationFrame(() => {
-    if (width === byId("detail").clientWidth) return;
-    width = byId("detail").clientWidth;
+    if (width === byId("views").clientWidth) return;
+    width = byId("views").clientWidth;
+    if (!view.key) return showHeatMap();
     showTimelines();
     showPattern();
     showHistogram();
-  })).observe(byId("detail"));
+  })).observe(byId("views"));
 }
 
 start();

@@ -4,15 +4,20 @@ function showTimelines() {
   const { key, zoom } = view;
   const marks = key.marks.filter(({ time }) => !zoom || (time >= zoom[0] && time <= zoom[1]));
   const range = padded(extent(marks.map((mark) => mark.time)), 0.008);
-  const axis = key.clock === "seconds"
-    ? { range, ticks: (count) => timeTicks(range, count) }
-    : numberAxis(range, null, 1);
+  const axis = axisOfTime(range, key.clock);
   byId("unzoom").hidden = !zoom;
   byId("counts-part").hidden = key.kind === "density";
   showControlChart(marks, axis);
   showCounts(marks, axis);
   showFeatures(axis);
 }
+
+const axisOfTime = (range, clock) => (
+  clock === "seconds" ? { range, ticks: (count) => timeTicks(range, count) } : numberAxis(range, null, 1)
+);
+
+// Why the window at this time was not scored, if it was muted or partial.
+const reasonAt = (time) => view.key.stretches.find(([, start, end]) => start <= time && time <= end)?.[0];
 
 const thinned = (stride) => (stride > 1 ? ` Each mark is the most unusual of ${formatNumber(stride)} windows.` : "");
 
@@ -32,8 +37,11 @@ function showControlChart(marks, timeAxis) {
   };
   byId("control-note").textContent =
     `Each window's p-value; those above the limit alarm.${thinned(stride)} Drag to zoom.`;
+  const reasons = new Set(view.key.stretches.map(([reason]) => reason));
+  byId("control-legend").replaceChildren(...legend(LEVELS.filter(({ style }) => reasons.has(style))));
   const chart = new Chart(byId("control"), "p-values over time", 200, timeAxis, { range: [0, top], warp, ticks });
-  const warming = scored.length ? marks.slice(0, marks.indexOf(scored[0])) : marks;
+  const warming = (scored.length ? marks.slice(0, marks.indexOf(scored[0])) : marks)
+    .filter((mark) => !reasonAt(mark.time));
   if (warming.length && chart.shade(warming[0].time, warming.at(-1).time, "warm-up") > 44) {
     chart.text(chart.x(warming[0].time), chart.top + 13, "warm-up", "start");
   }
@@ -108,6 +116,7 @@ function drawSeries(chart, marks, valueOf, describe = describeWindow) {
   const points = (test) => marks
     .filter((mark) => valueOf(mark) !== null && test(mark))
     .map((mark) => [mark.time, valueOf(mark)]);
+  for (const [reason, start, end] of view.key.stretches) chart.shade(start, end, `stretch ${reason}`);
   if (view.incident) chart.shade(view.incident.start, view.incident.end, "episode");
   chart.path(points(() => true), "line");
   if (marks.length <= 150) chart.dots(points((mark) => !mark.alarm), 2, "dot");
@@ -118,13 +127,19 @@ function drawSeries(chart, marks, valueOf, describe = describeWindow) {
 
 function describeWindow({ time, p, n, low, high, alarm }) {
   const band = low === null || high === null ? "" : `, expected ${formatNumber(low, 4)} to ${formatNumber(high, 4)}`;
-  const verdict = p === null ? "not scored" : formatP(p) + (alarm ? ", alarm" : "");
+  const verdict = p === null ? [reasonAt(time), "not scored"].filter(Boolean).join(", ") : formatP(p) + (alarm ? ", alarm" : "");
   return `${formatTime(time)}\n${verdict}\ncount ${formatNumber(n)}${band}`;
+}
+
+function showTip(text, x, y) {
+  const tip = Object.assign(byId("tip"), { hidden: false, textContent: text });
+  tip.style.left = `${Math.max(Math.min(x + 14, innerWidth - tip.offsetWidth - 20), 4)}px`;
+  tip.style.top = `${y + 14 + tip.offsetHeight > innerHeight ? y - 14 - tip.offsetHeight : y + 14}px`;
 }
 
 // Hovering describes a window, dragging zooms, and a click chooses the incident under the pointer.
 function followPointer(chart, marks, describe) {
-  const [tip, { root, top, bottom }] = [byId("tip"), chart];
+  const { root, top, bottom } = chart;
   const cursor = chart.add("rect", { y: top, height: bottom - top, width: 0, class: "selection" });
   const nearest = (event) => {
     const away = (mark) => Math.abs(chart.x(mark.time) - event.clientX + root.getBoundingClientRect().left);
@@ -136,12 +151,10 @@ function followPointer(chart, marks, describe) {
     const mark = nearest(event);
     const [from, to] = [mark, anchor ?? mark].map(({ time }) => chart.x(time));
     fill(cursor, { x: Math.min(from, to) - 1, width: Math.abs(to - from) + 2 }, []);
-    Object.assign(tip, { hidden: false, textContent: describe(mark) });
-    tip.style.left = `${Math.min(event.clientX + 14, innerWidth - tip.offsetWidth - 20)}px`;
-    tip.style.top = `${event.clientY + 14}px`;
+    showTip(describe(mark), event.clientX, event.clientY);
   };
   root.onpointerleave = () => {
-    [anchor, tip.hidden] = [null, true];
+    [anchor, byId("tip").hidden] = [null, true];
     cursor.setAttribute("width", 0);
   };
   root.onpointerup = (event) => {
