@@ -9,7 +9,7 @@ from rfsstream.detectors.contract import Batch, CheckSpec, Findings
 from rfsstream.pipeline.batch import MUTED, MUTED_PARTIAL, PARTIAL, EventBatch
 from rfsstream.pipeline.messages import Check, Score
 from rfsstream.pipeline.settings.rules import Policy, Rules
-from rfsstream.pipeline.wording import counted, summarise
+from rfsstream.pipeline.wording import counted, listed, literal, summarise
 
 MISSING = "missing"
 _SMALLEST_P = 1e-300
@@ -65,7 +65,8 @@ def _check_missing(
     if not policy.detector.takes_missing_features:
         _clear(score)
     verb = "is" if len(names) == 1 else "are"
-    summary = f"{' and '.join(names)} {verb} missing from all {counted(score.n, 'point')}"
+    points = "the only point" if score.n == 1 else f"all {counted(score.n, 'point')}"
+    summary = f"{listed(names)} {verb} missing from {points}"
     if score.alarm and not also.locates:  # a region is added to any summary
         summary += f", and {summarise(also, score)}"
     # A bound on the chance that no point has the feature, if at least half usually do.
@@ -75,7 +76,7 @@ def _check_missing(
     score.alarm = score.p_value < policy.alpha
     if p_value >= policy.alpha:
         return None
-    return CheckSpec(MISSING, (summary.replace("{", "{{").replace("}", "}}"),))
+    return CheckSpec(MISSING, (literal(summary),))
 
 
 def _clear(score: Score) -> None:
