@@ -32,6 +32,10 @@ def rate(counter: str, by: str = "", where: str = "") -> str:
     return f"sum by ({by}) (rate({counter}{{{selector}}}[$__rate_interval]))"
 
 
+def per_minute(counter: str, by: str = "", where: str = "") -> str:
+    return f"60 * {rate(counter, by, where)}"
+
+
 def gauge(name: str, by: str = "") -> str:
     return f"sum by ({by}) ({name}{{{JOB}}})"
 
@@ -81,6 +85,9 @@ def bars(
 def detection() -> list[Any]:
     target = recorded("false_alarm_rate_target:ratio_rate15m")
     tenths = f'rfsstream_p_value_bucket{{{JOB},le=~"0[.][1-9]|1([.]0)?"}}'
+    causes = f"sum by (cause) (increase(rfsstream_alarms_total{{{JOB}}}[$__range]))"
+    muted, partial = (per_minute(f"rfsstream_{it}_windows_total") for it in ("muted", "partial"))
+    unscored = per_minute("rfsstream_events_total", where='status="warming_up"')
     top_keys = f"sort_desc(topk(10, max by (key) (rfsstream_top_key_surprise{{{JOB}}})))"
     return [
         lines(
@@ -132,15 +139,44 @@ def detection() -> list[Any]:
         .span(12),
         lines(
             "Alarms by cause",
-            "Alarms a minute, by the check most responsible.",
+            "Alarms a minute, by the check most responsible. `local` is too many or too few points "
+            "in one region, and `correlation` a change in how the features move together.",
             "cpm",
-            {"{{cause}}": f"60 * {rate('rfsstream_alarms_total', by='cause')}"},
+            {"{{cause}}": per_minute("rfsstream_alarms_total", by="cause")},
         ),
+        bars(
+            "Causes, in total",
+            "Alarms over the whole time range, by the check most responsible.",
+            prometheus.Dataquery().expr(f"sort_desc({causes})").legend_format("{{cause}}"),
+            VizOrientation.HORIZONTAL,
+        ).decimals(0),
         lines(
             "Open incidents",
             "Keys whose latest run of alarms has not been resolved.",
             "short",
             {"open": gauge("rfsstream_open_incidents")},
+        ),
+        lines(
+            "Windows that cannot alarm",
+            "Windows a minute of keys that are muted or warming up, and those that the input "
+            "covers only in part. Whatever happens in them goes unseen.",
+            "cpm",
+            {
+                "muted": muted,
+                "partial": partial,
+                # The other two are counted under this status too.
+                "warming up": f"clamp_min({unscored} - {muted} - {partial}, 0)",
+            },
+        ),
+        lines(
+            "Keys that began again",
+            "Keys a minute that lost their baseline, and must warm up: restarted by a changed "
+            "setting or shape or by an overflow, or reset by an operator.",
+            "cpm",
+            {
+                "restarted": per_minute("rfsstream_key_restarts_total"),
+                "reset": per_minute("rfsstream_key_resets_total"),
+            },
         ),
         lines(
             "Recall and precision, measured",
@@ -166,6 +202,7 @@ def _share_of_labelled(whole: str) -> str:
 
 
 def operations() -> list[Any]:
+    graces = f"sum by (le) (increase(rfsstream_grace_needed_seconds_bucket{{{JOB}}}[$__range]))"
     return [
         lines(
             "Throughput",
@@ -225,18 +262,35 @@ def operations() -> list[Any]:
             "Dead letters",
             "Records refused a minute. The dead-letter topic says how to mend each one.",
             "cpm",
-            {"{{reason}}": f"60 * {rate('rfsstream_dead_letters_total', by='reason')}"},
+            {"{{reason}}": per_minute("rfsstream_dead_letters_total", by="reason")},
         ),
         lines(
             "Irregular events",
-            "Late or repeated events, keys on the wrong partition, and keys that began again.",
+            "Late or repeated events, and keys on the wrong partition.",
             "cpm",
             {
-                "late": f"60 * {rate('rfsstream_late_events_total')}",
-                "repeated": f"60 * {rate('rfsstream_duplicate_events_total')}",
-                "misplaced": f"60 * {rate('rfsstream_misplaced_records_total')}",
-                "key restarts": f"60 * {rate('rfsstream_key_restarts_total')}",
+                "late": per_minute("rfsstream_late_events_total"),
+                "repeated": per_minute("rfsstream_duplicate_events_total"),
+                "misplaced": per_minute("rfsstream_misplaced_records_total"),
             },
+        ),
+        lines(
+            "Operators' commands",
+            "Commands applied a minute. Each counts once for every partition that applies it.",
+            "cpm",
+            {"{{command}}": per_minute("rfsstream_commands_total", by="command")},
+        ),
+        lines(
+            "Mutes",
+            "Mutes that are planned, in force or lately ended. `rfsstream mutes` lists them.",
+            "short",
+            {"mutes": f"max(rfsstream_mutes{{{JOB}}})"},
+        ),
+        lines(
+            "Backfill",
+            "Windows of history a second that keys are taught by `rfsstream send --backfill`.",
+            "cps",
+            {"windows": rate("rfsstream_backfilled_windows_total")},
         ),
         lines(
             "Memory",
@@ -256,6 +310,18 @@ def operations() -> list[Any]:
             "short",
             {"{{instance}}": gauge("rfsstream_keys", by="instance")},
         ),
+        bars(
+            "Late points, by the grace that they needed",
+            "Over the whole time range. A `grace` of a bar's seconds would have admitted its "
+            "points, and all those to its left.",
+            prometheus.Dataquery()
+            .expr(graces)
+            .format(PromQueryFormat.HEATMAP)
+            .legend_format("{{le}}"),
+            VizOrientation.VERTICAL,
+        )
+        .unit("short")
+        .span(24),
     ]
 
 
