@@ -112,8 +112,8 @@ class Stack:
             self._producer.flush(30)
             self._producer.close()
 
-    def values(self, query):
-        """What Grafana would draw: the query's finite values."""
+    def series(self, query):
+        """The labels and the value of each series that the query gives."""
         for variable, value in (
             ("$job", "rfsstream"),
             ("$__rate_interval", "1m"),
@@ -121,8 +121,11 @@ class Stack:
         ):
             query = query.replace(variable, value)
         answer = get_json(f"http://{self.prometheus}/api/v1/query?{urlencode({'query': query})}")
-        values = (float(series["value"][1]) for series in answer["data"]["result"])
-        return [value for value in values if math.isfinite(value)]
+        return [(each["metric"], float(each["value"][1])) for each in answer["data"]["result"]]
+
+    def values(self, query):
+        """What Grafana would draw: the query's finite values."""
+        return [value for _, value in self.series(query) if math.isfinite(value)]
 
     def alerts(self, *matchers):
         query = urlencode({"filter": matchers}, doseq=True)
@@ -165,6 +168,21 @@ def test_every_dashboard_query_returns_data(stack):
             wait_until(lambda query=query: stack.values(query), timeout=30)
     assert len(stack.values(*PANELS["P-values, by tenth"])) == 10
     assert 0 < len(stack.values(*PANELS["Most anomalous keys"])) <= 10
+
+
+def test_the_dashboards_show_the_causes_and_what_cannot_alarm(stack):
+    for title in ("Alarms by cause", "Causes, in total"):
+        causes = {labels["cause"] for labels, _ in stack.series(*PANELS[title])}
+        assert causes >= {"count", "local", "correlation", "silence"}
+
+    _, partial, _ = PANELS["Windows that cannot alarm"]
+    restarted, _ = PANELS["Keys that began again"]
+    assert stack.values(partial) == stack.values(restarted) == [0]
+    stack.send("cut", {"points": [[1, 2]], "partial": True})
+    for points in ([[1, 2]], [[1]], [[2]], [[3]]):
+        stack.send("reshaped", {"points": points})
+    for query in (partial, restarted):
+        wait_until(lambda query=query: any(stack.values(query)), timeout=30)
 
 
 def test_every_rule_evaluates_and_dead_letters_reach_alertmanager(stack):
