@@ -8,6 +8,7 @@ from rfsstream.cli.terminal import console, plain
 from rfsstream.pipeline.messages import Alarm
 
 _STYLES = {"opened": "bold red", "ongoing": "red", "resolved": "green"}
+_CAUSE_WIDTH = len("correlation")  # the longest
 
 
 class AlarmTable:
@@ -38,7 +39,7 @@ class AlarmTable:
         line = Text.assemble(
             f"{when:<{self._time_width}}  {key:<{self._key_width}}  ",
             (f"{step:<8}", style),
-            f"  {cause:<8}  {p_value:<8}  ",
+            f"  {cause:<{_CAUSE_WIDTH}}  {p_value:<8}  ",
             f"{incident:<16}  " if self._ids else "",
             summary,
             style="bold" if style == "bold" else "",
