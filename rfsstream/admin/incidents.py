@@ -1,23 +1,27 @@
 """Incidents: the changelog says which are open, and the alarm topic what is known of each."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from rfsstream.admin.alarm_history import read_alarms
 from rfsstream.config import Config
 from rfsstream.errors import StateError
 from rfsstream.kafka.batches import Record
-from rfsstream.kafka.client import connect
+from rfsstream.kafka.client import KafkaClient, connect
+from rfsstream.kafka.failures import NotAuthorizedError
 from rfsstream.kafka.topics import Topics
 from rfsstream.pipeline.messages import Alarm, Time
 from rfsstream.pipeline.state.entries import KEY, decode_value
 from rfsstream.pipeline.state.model import KeyState
 from rfsstream.worker.changelog import Changelog, Entries, key_in
+from rfsstream.worker.copied import COPY, CopyRecord, check_whole
 
 
 class Incident(Struct, gc=False):
@@ -57,53 +61,70 @@ async def list_incidents(
     config: Config, matches: Callable[[str], object], since: float | None
 ) -> IncidentListing:
     """With `since`, also those resolved from then on: in event time, if their events have one."""
-    listing = IncidentListing()
+    listing, copy = IncidentListing(), None
     listed: dict[tuple[str, str], Incident] = {}
+    others: dict[tuple[str, str], Incident] = {}  # not open in the end, and not yet resolved
+
+    def is_wanted_entry(name: bytes) -> object:
+        return matches(key_in(name)) if name.startswith(KEY) else name == COPY
+
+    def is_wanted_alarm(record: Record) -> object:
+        if since is None:
+            return record.key in open_keys
+        return matches((record.key or b"").decode(errors="replace"))
+
     async with connect(config) as client:
         changelog = await Changelog.open(client, config)
         for number in range(changelog.partitions):
-            found = await changelog.summaries(
-                number, lambda name: name.startswith(KEY) and matches(key_in(name)), _open_incidents
-            )
-            for result in found.values():
+            for result in (await changelog.summaries(number, is_wanted_entry, _summarise)).values():
                 if isinstance(result, Incident):
                     listed[result.key, result.incident] = result
+                elif isinstance(result, CopyRecord):
+                    check_whole(copy := result)
                 else:
                     listing.unreadable.append(result)
-        open_keys = {key.encode() for key, _ in listed}
-
-        def wanted(record: Record) -> object:
-            if since is None:
-                return record.key in open_keys
-            return matches((record.key or b"").decode(errors="replace"))
-
-        others: dict[tuple[str, str], Incident] = {}  # not open in the end, and not yet resolved
-        topics = [Topics(config).alarms] if listed or since is not None else []
-        for topic in topics:
-            async for alarm, written in read_alarms(client, topic, wanted):
-                identity = alarm.key, alarm.incident
-                if not (incident := listed.get(identity) or others.get(identity)):
-                    incident = others[identity] = Incident(*identity, alarm.cause)
-                incident.add(alarm)
-                if alarm.type == "resolved":
-                    others.pop(identity, None)
-                    time = alarm.time.timestamp() if isinstance(alarm.time, datetime) else written
-                    if since is not None and time >= since:
-                        listed[identity] = incident
-                    else:
-                        listed.pop(identity, None)
+        if not (open_keys := {key.encode() for key, _ in listed}) and since is None:
+            return listing
+        async for alarm, written in _history(client, config, copy, is_wanted_alarm):
+            identity = alarm.key, alarm.incident
+            if not (incident := listed.get(identity) or others.get(identity)):
+                incident = others[identity] = Incident(*identity, alarm.cause)
+            incident.add(alarm)
+            if alarm.type == "resolved":
+                others.pop(identity, None)
+                time = alarm.time.timestamp() if isinstance(alarm.time, datetime) else written
+                if since is not None and time >= since:
+                    listed[identity] = incident
+                else:
+                    listed.pop(identity, None)
     listing.incidents = sorted(listed.values(), key=_rank)
     return listing
 
 
-def _open_incidents(entries: Entries) -> Iterator[Incident | StateError | None]:
+async def _history(
+    client: KafkaClient, config: Config, copy: CopyRecord | None, wanted: Callable[[Record], object]
+) -> AsyncIterator[tuple[Alarm, float]]:
+    """The alarms, after those of the pipelines that the state was copied from."""
+    for name in copy.sources if copy else ():
+        topic = Topics(replace(config, name=name, topics=[])).alarms
+        with suppress(NotAuthorizedError):  # the rights may have gone with the pipeline
+            async for alarm, written in read_alarms(client, topic, wanted):
+                if copy and written < copy.time:
+                    yield alarm, written
+    async for each in read_alarms(client, Topics(config).alarms, wanted):
+        yield each
+
+
+def _summarise(entries: Entries) -> Iterator[Incident | CopyRecord | StateError | None]:
     for name, value in entries.items():
         try:
-            block = decode_value(name, value, KeyState).incident
+            if name == COPY:
+                yield decode_value(name, value, CopyRecord)
+            else:
+                block = decode_value(name, value, KeyState).incident
+                yield Incident(key_in(name), block.id, block.cause or "") if block.id else None
         except StateError as error:  # not raised: a later record may replace the entry
             yield StateError(str(error))
-        else:
-            yield Incident(key_in(name), block.id, block.cause or "") if block.id else None
 
 
 def _rank(incident: Incident) -> tuple[bool, float, int, str]:

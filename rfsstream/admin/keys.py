@@ -17,6 +17,7 @@ from rfsstream.pipeline.settings.rules import Recipe
 from rfsstream.pipeline.state.entries import KEY, META, PART, decode_value
 from rfsstream.pipeline.state.model import NO_FINGERPRINT, KeyState
 from rfsstream.worker.changelog import Changelog, Entries, key_in
+from rfsstream.worker.copied import COPY, CopyRecord, check_whole
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 
 _PARTS_AT_ONCE = 512  # of large detector states, at 384 KiB each
@@ -76,6 +77,7 @@ class _Summariser:
 
     def __init__(self) -> None:
         self.frames, self._number = False, 0
+        self._copy: CopyRecord | None = None
         self._recipes: Entries = {}  # as stored
         self._detectors: dict[int, Detector[Any]] = {}
 
@@ -87,6 +89,7 @@ class _Summariser:
 
         self._number = number
         results = await changelog.summaries(number, wanted, self._summarise_entries)
+        check_whole(self._copy)
         deferred = {name: r.parts for name, r in results.items() if isinstance(r, _Deferred)}
         # Compaction puts a recipe that was written again after the keys that need it.
         if early := {name for name, parts in deferred.items() if not parts}:
@@ -129,6 +132,8 @@ class _Summariser:
     def _note(self, name: bytes, value: bytes) -> None:
         if name == PROGRESS:
             self.frames |= decode_value(name, value, PartitionProgress).frames
+        elif name == COPY:
+            self._copy = decode_value(name, value, CopyRecord)
         elif name.startswith(META + b"recipe:") and self._recipes.get(name) != value:
             self._recipes[name] = value
             self._detectors.clear()

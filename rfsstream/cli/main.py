@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from rfsstream.cli.broker import broker
+from rfsstream.cli.copy_state import copy_state
 from rfsstream.cli.demo import compile_detectors, demo
 from rfsstream.cli.fit import fit
 from rfsstream.cli.listing import incidents, keys
@@ -23,7 +24,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo, score, fit, worker, send, alarms, feedback, inspect, keys, incidents):
+for command in (
+    demo,
+    score,
+    fit,
+    worker,
+    send,
+    alarms,
+    feedback,
+    inspect,
+    keys,
+    incidents,
+    copy_state,
+):
     app.command()(expand_options(command))
 app.command()(broker)
 app.command("compile")(compile_detectors)

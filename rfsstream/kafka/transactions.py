@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 from aiokafka import errors
@@ -90,10 +91,14 @@ class TransactionalWriter:
         await together(*asks)
 
     async def produce(
-        self, outgoing: dict[TopicPartition, Sequence[Outgoing]]
+        self,
+        outgoing: dict[TopicPartition, Sequence[Outgoing]],
+        timestamps: Mapping[TopicPartition, Sequence[int]] | None = None,
     ) -> dict[TopicPartition, int]:
-        """Write the records, and return the offset after each partition's last."""
-        queues = {part: self._pack(part, records) for part, records in outgoing.items()}
+        """Write the records, and return the offset after each partition's last. Those that are
+        given no `timestamps` get the present time."""
+        given = timestamps or {}
+        queues = {part: self._pack(part, own, given.get(part)) for part, own in outgoing.items()}
         ends = {}
         for leader, parts in self._client.by_leader(queues).items():
             # A request may hold only one batch for each partition.
@@ -118,15 +123,18 @@ class TransactionalWriter:
     async def commit(self) -> None:
         await self._ask_coordinator(EndTxnRequest(self._id, *self._producer, True), _own_code)
 
-    def _pack(self, part: TopicPartition, records: Sequence[Outgoing]) -> deque[tuple[bytes, int]]:
+    def _pack(
+        self, part: TopicPartition, records: Sequence[Outgoing], timestamps: Sequence[int] | None
+    ) -> deque[tuple[bytes, int]]:
         """The records as batches, each with its number of records."""
         batches: deque[tuple[bytes, int]] = deque()
-        timestamp, done = int(1000 * time.time()), 0
+        now, done = int(1000 * time.time()), 0
         while done < len(records):
             sequence = self._sequences.get(part, 0)
             builder = DefaultRecordBatchBuilder(2, 0, 1, *self._producer, sequence, _BATCH_BYTES)
             append, count = builder.append, 0
-            for key, value, headers in records[done:]:
+            times = timestamps[done:] if timestamps else repeat(now)
+            for (key, value, headers), timestamp in zip(records[done:], times, strict=False):
                 if append(count, timestamp, key, value, headers) is None:
                     break  # full; the first record is always taken
                 count += 1

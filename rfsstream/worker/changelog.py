@@ -68,6 +68,15 @@ class Changelog:
         store.entries = await self.summaries(number, wanted, dict.values)
         return StateCache(store)
 
+    async def entries(self, number: int, wanted: Wanted) -> AsyncIterator[Entries]:
+        """Each wanted entry once, in batches. It reads twice, so nothing may write meanwhile."""
+        last: dict[bytes | None, int] = {}
+        async for records in self._records(number):
+            last |= {r.key: r.offset for r in records if r.key and wanted(r.key)}
+        async for records in self._records(number):
+            latest = (r for r in records if last.get(r.key) == r.offset)
+            yield {r.key: r.value for r in latest if r.key and r.value is not None}
+
     async def keys(self, number: int, matches: Callable[[str], object]) -> list[str]:
         """The keys that have state, and match."""
         found = await self.summaries(

@@ -11,6 +11,7 @@ from rfsstream.pipeline.settings.rules import Recipe
 from rfsstream.pipeline.state.entries import KEY, META, PART
 from rfsstream.pipeline.state.inspection import describe_key
 from rfsstream.worker.changelog import Changelog
+from rfsstream.worker.copied import COPY, CopyRecord, check_whole
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 
 
@@ -26,6 +27,7 @@ async def inspect_key(config: Config, key: str) -> dict[str, Any]:
         usual = partition_for(key.encode(), changelog.partitions)
         for number in sorted(range(changelog.partitions), key=lambda number: number != usual):
             cache = await changelog.cache(number, wanted)
+            check_whole(cache.get(COPY, CopyRecord))
             if state := cache.find(key):
                 recipe = cache.get(recipe_name(state.detector.fingerprint), Recipe)
                 if recipe is None:

@@ -92,7 +92,8 @@ async def _settled_end(client: KafkaClient, part: TopicPartition, store: Partiti
             store.wipe()  # it may hold the transaction that is now to be aborted
             raise StateError(
                 f"Kafka has left a transaction hanging at offset {stable} of partition "
-                f"{part.partition} of {part.topic}: see kafka-transactions.sh find-hanging"
+                f"{part.partition} of {part.topic}: see kafka-transactions.sh find-hanging. If "
+                "'rfsstream copy-state' was cut short, run it again"
             )
         await asyncio.sleep(0.1)
     return end

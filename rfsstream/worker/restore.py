@@ -16,6 +16,7 @@ from rfsstream.pipeline.messages import Alarm
 from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.pipeline.state.entries import encode_value
 from rfsstream.worker.context import Shared
+from rfsstream.worker.copied import COPY, CopyRecord, check_whole
 from rfsstream.worker.orphans import resolve_orphans
 from rfsstream.worker.progress import (
     PROGRESS,
@@ -74,6 +75,7 @@ async def fence_and_restore(
 
     # 3. Put in the first checkpoint what the changelog does not yet say about itself.
     cache, orphans = StateCache(store), []
+    check_whole(cache.get(COPY, CopyRecord))
     if not copied.changelog_id:
         if any(committed.values()):
             log.warning("partition %d: its changelog is empty, so its keys start afresh", number)

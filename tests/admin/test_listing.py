@@ -179,11 +179,12 @@ def test_sighup_stops_a_worker_cleanly_but_not_under_nohup(broker, tmp_path):
 
 
 def test_states_that_need_other_entries_are_listed_and_damaged_ones_are_named(broker, monkeypatch):
+    monkeypatch.setattr("rfsstream.pipeline.state.cache._PART_BYTES", 1000)
     rules = [{"match": "large-*", "detector": "exceedance"}]
     driver, name = Driver(keys=rules), unique_name()
     driver.send(*stream(17, ["a", "b", "corrupt", "mended", "gone", "strange"], odd_every=17))
-    points = np.random.default_rng(0).normal(size=(2500, 1)).tolist()
-    driver.send(*({"key": f"large-{n}", "points": points} for n in range(3) for _ in range(n + 80)))
+    points = np.random.default_rng(0).normal(size=(100, 1)).tolist()
+    driver.send(*({"key": f"large-{n}", "points": points} for n in range(3) for _ in range(n + 2)))
     entries = driver.store.entries
     assert any(name.startswith(b"d:") for name in entries)
     strange = decode_value(b"", entries[b"k:strange"], KeyState)
@@ -197,7 +198,7 @@ def test_states_that_need_other_entries_are_listed_and_damaged_ones_are_named(br
     assert (done.status, "leaves out 2 " in done.err) == (1, True)
     windows = {row["key"]: row["windows"] for row in json_lines(done.out)}
     assert list(windows) == ["a", "b", "large-0", "large-1", "large-2", "mended"]
-    assert [windows[f"large-{n}"] for n in range(3)] == [80, 81, 82]
+    assert [windows[f"large-{n}"] for n in range(3)] == [2, 3, 4]
 
     # There is no alarm topic, as if Kafka had deleted all of the alarms.
     done = run_program("incidents", "--broker", broker, "--name", name)
