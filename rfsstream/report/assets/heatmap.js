@@ -90,7 +90,7 @@ function showHeatMap() {
   const timeAxis = axisOfTime([cells.time(0), cells.time(cells.columns)], fleetClock.clock);
   const pooled = cells.keysInRow > 1 ? `A row holds ${cells.keysInRow} keys; find keys by name to see fewer. ` : "";
   byId("heat-note").textContent =
-    `${pooled}Each cell shows its most unusual window. Choose one to open its key.${left}`;
+    `${pooled}Each cell shows its most notable window. Choose one to open its key.${left}`;
   const height = Math.min(cells.rows * HEAT.tallestRow, HEAT.height) + Chart.margins()[1];
   const rowAxis = { range: [cells.rows, 0], ticks: () => [], margin };
   byId("fleet").classList.toggle("many-keys", !byId("alarming").hidden);
