@@ -1,4 +1,5 @@
-"""Write this folder's JSON Schemas and AsyncAPI document: `python -m schemas.generate`."""
+"""`python -m schemas.generate` writes this folder's JSON Schemas and AsyncAPI document, and the
+list of detectors for `--help`."""
 
 import json
 from importlib.metadata import version
@@ -15,6 +16,7 @@ from rfsstream.pipeline.events import Label
 from rfsstream.pipeline.limits import REASONS
 from rfsstream.pipeline.messages import Alarm, DeadLetter, EventMessage, Feedback, Score
 from rfsstream.pipeline.settings.rules import DEFAULT_DETECTOR
+from schemas import detector_help
 
 Json = dict[str, Any]
 
@@ -153,3 +155,4 @@ def render(document: Json) -> str:
 if __name__ == "__main__":
     for filename, content in documents().items():
         Path(__file__).with_name(filename).write_text(render(content), encoding="utf-8")
+    detector_help.PATH.write_text(detector_help.detector_help(), encoding="utf-8")

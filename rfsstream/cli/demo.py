@@ -14,9 +14,9 @@ def demo(
     keep: Annotated[
         bool, typer.Option("--keep", help="Leave the broker and worker running, until Ctrl-C.")
     ] = False,
-    report: Annotated[Path, flag("FILE.html", "Default: rfsstream-demo.html.")] = Path(
-        "rfsstream-demo.html"
-    ),
+    report: Annotated[
+        Path, flag("FILE.html", "Write the report here. Default: rfsstream-demo.html.")
+    ] = Path("rfsstream-demo.html"),
     feed: Annotated[
         bool, typer.Option("--feed", help="Only replay the flights into --broker, without end.")
     ] = False,
@@ -34,7 +34,7 @@ def demo(
 
 
 def compile_detectors() -> None:
-    """Compile every detector now, so that no first start has to. For building images."""
+    """Compile every detector now, so that no first start has to, as when building an image."""
     from rfsstream.detectors.registry import DETECTORS, build_detector
     from rfsstream.pipeline.precompiling import compile_kernels
 

@@ -10,6 +10,7 @@ from rfsstream.cli.broker import broker
 from rfsstream.cli.copy_state import copy_state
 from rfsstream.cli.demo import compile_detectors, demo
 from rfsstream.cli.fit import fit
+from rfsstream.cli.help import complete_help
 from rfsstream.cli.listing import incidents, keys
 from rfsstream.cli.operate import alarms, feedback, inspect, send, worker
 from rfsstream.cli.options import expand_options
@@ -41,6 +42,7 @@ for command in (
 app.command()(broker)
 app.command("compile")(compile_detectors)
 app.command()(study)
+complete_help(app)
 
 
 def _show_version(asked: bool) -> None:

@@ -22,7 +22,9 @@ from rfsstream.cli.options import (
 
 @dataclass(frozen=True)
 class WorkerOptions:
-    data_dir: Annotated[str | None, flag("D", "For RocksDB. Default: rfsstream-data.")] = None
+    data_dir: Annotated[str | None, flag("DIR", "Where RocksDB goes. Default: rfsstream-data.")] = (
+        None
+    )
     http: Annotated[
         str | None, flag("HOST:PORT", "For metrics and probes. Default: 127.0.0.1:6066.")
     ] = None
@@ -36,7 +38,7 @@ class WorkerOptions:
     expire_after: Annotated[str | None, flag("30d", "Forget keys idle for this long.")] = None
     schema_registry: Annotated[str | None, flag("URL", "For Avro and JSON Schema values.")] = None
     schema_registry_ca: Annotated[str | None, flag("FILE", "Certificates to trust for it.")] = None
-    log_format: Annotated[str | None, flag("text|json", "Default: text.")] = None
+    log_format: Annotated[str | None, flag("text|json", "How to log. Default: text.")] = None
 
 
 class VerdictChoice(StrEnum):
@@ -94,7 +96,7 @@ def alarms(
 
 def feedback(
     id: Annotated[str, typer.Argument(metavar="ID", help="An alarm's id or incident.")],
-    verdict: VerdictChoice,
+    verdict: Annotated[VerdictChoice, typer.Argument(help="Whether the alarm was right.")],
     config: ConfigOption,
     kafka: KafkaOptions,
 ) -> None:
@@ -104,7 +106,11 @@ def feedback(
     record_verdict(config_from(config, kafka), id, verdict.value)
 
 
-def inspect(key: str, config: ConfigOption, kafka: KafkaOptions) -> None:
+def inspect(
+    key: Annotated[str, typer.Argument(metavar="KEY", help="The key's exact name.")],
+    config: ConfigOption,
+    kafka: KafkaOptions,
+) -> None:
     """Show a key's baseline, warm-up progress and open incident, whichever worker has it."""
     import json
 

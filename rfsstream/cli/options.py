@@ -17,7 +17,7 @@ def flag(metavar: str, description: str, *names: str) -> Any:
 
 
 Files = Annotated[
-    list[str], typer.Argument(metavar="FILE...", help="Events or tables; - is standard input.")
+    list[str], typer.Argument(metavar="FILE", help="Events or tables; - is standard input.")
 ]
 
 
