@@ -51,7 +51,7 @@ class Incident(Struct, gc=False):
             self.p_value, self.summary = alarm.p_value, alarm.summary
 
 
-@dataclass
+@dataclass(repr=False)  # asyncio.run would format the whole of it
 class IncidentListing:
     incidents: list[Incident] = field(default_factory=list)  # open first, then the strongest first
     unreadable: list[StateError] = field(default_factory=list)

@@ -38,7 +38,7 @@ class KeySummary(Struct, gc=False):
     expected_count: float | None = None
 
 
-@dataclass
+@dataclass(repr=False)  # asyncio.run would format the whole of it
 class KeyListing:
     keys: list[KeySummary] = field(default_factory=list)  # in order
     frames: bool = False  # whether events' times are frame numbers

@@ -68,6 +68,19 @@ def has_block(state: bytes, name: str) -> bool:
     return state.startswith(_MARKER) and state.find(msgspec.msgpack.encode(name), 0, end) >= 0
 
 
+def places_by_layout(states: Sequence[bytes]) -> list[list[int]]:
+    """The states' places, grouped so that those of a group have the same blocks."""
+    groups: dict[bytes, list[int]] = {}
+    group: list[int] = []
+    header, first = b"", len(_MARKER) + 2
+    for place, state in enumerate(states):
+        if not (header and state.startswith(header)):  # most are like the one before
+            header = state[: first + int.from_bytes(state[len(_MARKER) : first])]
+            group = groups.setdefault(header, [])
+        group.append(place)
+    return list(groups.values())
+
+
 def read_blocks(
     state: bytes, versions: Mapping[str, int], migrations: Iterable[Migration]
 ) -> Blocks:

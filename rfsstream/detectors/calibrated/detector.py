@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rfsstream.detectors.blocks import Bytes, has_block
+from rfsstream.detectors.blocks import Bytes, has_block, places_by_layout
 from rfsstream.detectors.calibrated.checks.registry import CHECKS, POSITIONAL
 from rfsstream.detectors.calibrated.constants import MOST_COUNT_SLOTS, MOST_SLOTS, USUAL_SLOTS
 from rfsstream.detectors.calibrated.describe import describe_state, warm_up_note
@@ -98,11 +98,9 @@ class Calibrated(Detector[CalibratedSettings]):
         return describe_state(layout, state, self._seasons)
 
     def overview(self, states: Sequence[bytes], kind: Kind, dimension: int) -> list[Overview]:
-        places: dict[tuple[bool, bool], list[int]] = {}
-        for place, state in enumerate(states):
-            places.setdefault((has_block(state, FINE), has_block(state, CIRCLES)), []).append(place)
         found: dict[int, Overview] = {}
-        for blocks, alike in places.items():
+        for alike in places_by_layout(states):
+            blocks = (has_block(states[alike[0]], name) for name in (FINE, CIRCLES))
             layout = self._layout(Shape.of(kind, dimension), *blocks)
             overviews = overview_states(layout, [states[place] for place in alike])
             found.update(zip(alike, overviews, strict=True))
