@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from rfsstream.cli.broker import broker
+from rfsstream.cli.control import mute, mutes, reset, unmute
 from rfsstream.cli.copy_state import copy_state
 from rfsstream.cli.demo import compile_detectors, demo
 from rfsstream.cli.fit import fit
@@ -36,6 +37,10 @@ for command in (
     inspect,
     keys,
     incidents,
+    reset,
+    mute,
+    unmute,
+    mutes,
     copy_state,
 ):
     app.command()(expand_options(command))

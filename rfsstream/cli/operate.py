@@ -72,11 +72,15 @@ def send(
     points: Annotated[
         bool, typer.Option("--points", help="Send single points, for the worker to window.")
     ] = False,
+    backfill: Annotated[
+        bool,
+        typer.Option("--backfill", help="Teach keys this history, even if live. It pages nobody."),
+    ] = False,
 ) -> None:
     """Publish the events in files."""
     from rfsstream.cli.actions.send import send_files
 
-    send_files(files, config_from(config, kafka, fields), table, points)
+    send_files(files, config_from(config, kafka, fields), table, points, backfill)
 
 
 def alarms(

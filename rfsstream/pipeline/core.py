@@ -26,6 +26,7 @@ from rfsstream.pipeline.windows.windowing import WINDOWS_PER_STEP, Windower
 from rfsstream.pipeline.wording import duration
 
 _SILENCE_FACTOR = 1.5  # an event may be half an interval overdue
+_RESET = "the key was reset"
 
 
 class Pipeline:
@@ -117,6 +118,32 @@ class Pipeline:
             self._act_on_idleness(key, state, until, outcome)
         return outcome
 
+    def teach(self, batch: EventBatch[Event], now: float) -> Outcome:
+        """Learn from events whose arrival status is `HISTORY`. They get no score, and no alarm."""
+        outcome = Outcome()
+        for key, (state, _, _) in self._score(batch, now, outcome).items():
+            if not state.timers.last_seen:  # a key that has never been live cannot fall silent
+                state.timers.last_seen, state.timers.silent = now, True
+            self._set_timer(key, state)
+        outcome.refused += batch.refused()
+        return outcome
+
+    def reset(self, key: str, now: float, outcome: Outcome) -> bool:
+        """Forget a key that waits for no fit, and resolve its incident. False if it is unknown."""
+        if (state := self.cache.find(key)) is None:
+            return False
+        self._windower.cut_short(key, state, _RESET, outcome)
+        self._forget(key, state, now, _RESET, outcome)
+        return True
+
+    def reschedule(self, key: str) -> None:
+        """Bring the key's timer forward, if a mute no longer holds it back."""
+        if (state := self.cache.find(key)) is not None:
+            due = state.timers.due
+            self._set_timer(key, state)
+            if state.timers.due != due:
+                self.cache.keep(key, state)
+
     def fit_job(self, key: str) -> Callable[[], bytes]:
         """The slow work that a waiting key needs. It touches no state, so any thread can run it."""
         state, policy = self.cache.find(key), self.rules.policy_for(key)
@@ -174,15 +201,18 @@ class Pipeline:
             why = (
                 f"the key was idle for {duration(until - state.timers.last_seen)}, and is forgotten"
             )
-            outcome.alarms += end_without_score(key, state, policy, until, why)
-            self._timers.clear(key, state)
-            self.cache.forget(key)
+            self._forget(key, state, until, why, outcome)
             return
         if self._silence(key, state, policy) <= until:
             state.timers.silent = True
             outcome.alarms.append(raise_silence(key, state, policy, until))
             outcome.causes[policy.detector.name, SILENCE] += 1
         self._set_timer(key, state)
+
+    def _forget(self, key: str, state: KeyState, now: float, why: str, outcome: Outcome) -> None:
+        outcome.alarms += end_without_score(key, state, self.rules.policy_for(key), now, why)
+        self._timers.clear(key, state)
+        self.cache.forget(key)
 
     def _set_timer(self, key: str, state: KeyState) -> None:
         policy = self.rules.policy_for(key)

@@ -8,7 +8,8 @@ _WILDCARD = re.compile(r"[*?\[]")
 
 
 def matcher(glob: str) -> Callable[[str], object]:
-    return re.compile(translate(glob)).match
+    """A key also matches itself, so that `pump[2]` can be asked for."""
+    return re.compile(rf"{re.escape(glob)}\Z|{translate(glob)}").match
 
 
 def literal_prefix(glob: str) -> str:

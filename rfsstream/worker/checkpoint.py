@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from rfsstream.errors import InputError
 from rfsstream.kafka.transactions import NO_HEADERS, Outgoing
+from rfsstream.pipeline.control.commands import Command, Receipt
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
 from rfsstream.pipeline.messages import SCHEMA, DeadLetter, Verdict, encode
 from rfsstream.pipeline.outcome import Outcome
@@ -29,10 +30,11 @@ class Checkpoint:
     outcome: Outcome = field(default_factory=Outcome)
     dead_letters: list[Outgoing] = field(default_factory=list)
     rekeyed: dict[int, list[Outgoing]] = field(default_factory=lambda: defaultdict(list))
-    # The rest is for the metrics.
+    # The rest is for the metrics, the log and the size of the next round.
     reasons: Counter[str] = field(default_factory=Counter)
     verdicts: list[Verdict] = field(default_factory=list)
-    commands: list[str] = field(default_factory=list)  # the kinds of those that were finished
+    commands: list[tuple[Command, Receipt]] = field(default_factory=list)  # that were finished
+    command_work: int = 0  # what one that is not was allowed, counted as records
     keys_reset: int = 0
     timestamps: list[int] = field(default_factory=list)  # of the input records, in milliseconds
     points: int = 0

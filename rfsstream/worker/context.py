@@ -10,6 +10,7 @@ from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.worker.backpressure import Backpressure
 from rfsstream.worker.concurrency import ConcurrencyLimit
 from rfsstream.worker.metrics import Metrics
+from rfsstream.worker.notices import Notices
 from rfsstream.worker.watermark import GroupWatermark
 
 
@@ -32,4 +33,4 @@ class Shared:
     owned: int = 1  # how many partitions share the memory budgets
     backpressure: Backpressure = field(default_factory=Backpressure)
     concurrency: ConcurrencyLimit = field(default_factory=ConcurrencyLimit)
-    warned_of_misplacing: bool = False
+    notices: Notices = field(default_factory=Notices)

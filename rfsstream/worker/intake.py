@@ -27,6 +27,7 @@ from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
+from rfsstream.worker.history import backfill_ids, store_history
 
 log = logging.getLogger(__name__)
 
@@ -57,8 +58,7 @@ class Intake:
         elif topic == self._topics.rekeyed:
             taken = self._take_rekeyed(records, now, checkpoint)
         else:
-            take = self._take_points if topic == self._topics.points else self._take_events
-            taken = take(topic, records, now, checkpoint)
+            taken = self._take_input(topic, records, now, checkpoint)
             if not self._keys_in_values:
                 self._count_misplaced(records[:taken], checkpoint)
                 self._check_key_setting(records[:1])
@@ -72,6 +72,19 @@ class Intake:
             value = encode_event(event, self._pipeline.rules.frames)
             checkpoint.refuse(origin, event.key.encode(), value, error)
         checkpoint.outcome.extend(outcome)
+
+    def _take_input(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
+        take = self._take_points if topic == self._topics.points else self._take_events
+        if not (history := backfill_ids(records)):
+            return take(topic, records, now, out)
+        live = [place for place in range(len(records)) if place not in history]
+        done = take(topic, [records[place] for place in live], now, out) if live else 0
+        taken = live[done] if done < len(live) else len(records)
+        for identity, places in groupby((p for p in history if p < taken), history.__getitem__):
+            own, is_points = [records[place] for place in places], topic == self._topics.points
+            for record, error in store_history(self._pipeline, identity, own, is_points, now):
+                self._refuse(topic, record, error, out)
+        return taken
 
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
         rules, values = self._pipeline.rules, [record.value for record in records]

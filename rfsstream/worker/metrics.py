@@ -220,8 +220,8 @@ class Metrics:
             self._dead_letters.labels(reason).inc(count)
         for verdict in checkpoint.verdicts:
             self._verdicts.labels(verdict).inc()
-        for command in checkpoint.commands:
-            self._commands.labels(command).inc()
+        for command, _ in checkpoint.commands:
+            self._commands.labels(command.name).inc()
         for counter, count in (
             (self._resets, checkpoint.keys_reset),
             (self._backfilled, outcome.backfilled),

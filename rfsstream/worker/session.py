@@ -6,11 +6,11 @@ ends the session, and the next one starts from what Kafka has.
 """
 
 import asyncio
-import logging
 import time
-from collections import Counter
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 from aiokafka.structs import TopicPartition
 
@@ -21,6 +21,7 @@ from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.state.cache import Changes
 from rfsstream.worker.backpressure import RoundSize
 from rfsstream.worker.checkpoint import Checkpoint
+from rfsstream.worker.commands import Commands
 from rfsstream.worker.context import Shared
 from rfsstream.worker.fitting import Fitting
 from rfsstream.worker.intake import Intake
@@ -29,13 +30,12 @@ from rfsstream.worker.restore import Restored
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
 from rfsstream.worker.watermark import Watermark
 
-log = logging.getLogger(__name__)
-
 # Input read at a time, by a worker and by one partition. Nothing more is fetched until the last has
 # been committed, so a slow or absent broker cannot make memory grow.
 _WORKER_FETCH_BYTES = 24 << 20
 _FETCH_BYTES = (128 << 10, 3 << 20)
 _IDLE_WAIT = 0.25
+_COMMAND_WAIT = 0.05
 
 
 class Session:
@@ -58,6 +58,8 @@ class Session:
         self._fitting, self.mutes = Fitting(self._pipeline), self._pipeline.mutes
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
+        feedback = TopicPartition(shared.topics.feedback, self._number)
+        self._commands = Commands(self._pipeline, self._intake, feedback)
         self._next_round, self._is_idle, self._is_behind = 0.0, False, True
         self._size, self._first_alarms = RoundSize(), start.alarms
         self._left: dict[TopicPartition, Fetched] = {}  # fetched, and not yet taken
@@ -75,10 +77,10 @@ class Session:
 
     async def _work(self, wait: float = 0.0) -> None:
         fetched: dict[TopicPartition, Fetched] = {}
-        if self._fitting.is_swamped:
+        if self._fitting.is_swamped or self._commands.waits_for_fit:
             await asyncio.sleep(self._shared.interval)
-        else:
-            fetched = dict(self._left) or await self._fetch(wait)
+        if not self._fitting.is_swamped:
+            fetched = await self._next_input(wait)
         values = (r.value for found in fetched.values() for r in found.records)
         await self._shared.schemas.prepare(values)
         await self._shared.backpressure.wait_for_room()
@@ -98,12 +100,22 @@ class Session:
     def close(self) -> None:
         self._fitting.cancel()
 
-    async def _fetch(self, wait: float) -> dict[TopicPartition, Fetched]:
+    async def _next_input(self, wait: float) -> dict[TopicPartition, Fetched]:
+        if not self._left:
+            return await self._fetch(self._positions, wait)
+        wanted = self._commands.wanted(self._positions)
+        positions = {part: self._positions[part] for part in wanted if part not in self._left}
+        return self._left | (await self._fetch(positions, _COMMAND_WAIT) if positions else {})
+
+    async def _fetch(
+        self, positions: dict[TopicPartition, int], wait: float
+    ) -> dict[TopicPartition, Fetched]:
         shared, asked_at = self._shared, time.time()
         if self.progress.has_rekeyed:
             asked_at = min(asked_at, await shared.group_watermark.time(self._client, asked_at))
         size = min(max(_WORKER_FETCH_BYTES // shared.owned, _FETCH_BYTES[0]), _FETCH_BYTES[1])
-        fetched = await fetch(self._client, self._positions, wait, size)
+        fetched = await fetch(self._client, positions, wait, size)
+        self._commands.note_fetch(fetched, positions)
         self._next_round = time.monotonic() + shared.interval
         for part, found in fetched.items():
             if found.out_of_range:
@@ -120,10 +132,16 @@ class Session:
         checkpoint = Checkpoint()
         checkpoint.outcome.alarms, self._first_alarms = self._first_alarms, []
         self._intake.absorb(self._pipeline.tick(self._watermark.time), checkpoint)
+        commands, size = self._commands, self._size.records
+        if (found := fetched.get(commands.feedback)) is not None:
+            taken = commands.take(found.records, self._positions, size, now, checkpoint)
+            self._advance(commands.feedback, found, taken)
         for part, found in fetched.items():
-            records = found.records
-            offered = records[: self._size.records]
-            taken = self._intake.take(part.topic, offered, now, checkpoint) if records else 0
+            if part == commands.feedback:
+                continue
+            allowed = bisect_left(found.records, commands.limit(part), key=attrgetter("offset"))
+            offered = found.records[: min(size, allowed)]
+            taken = self._intake.take(part.topic, offered, now, checkpoint) if offered else 0
             self._advance(part, found, taken)
             self.progress.has_rekeyed |= taken > 0 and part.topic == self._shared.topics.rekeyed
         for outcome in self._fitting.collect(now):
@@ -163,8 +181,9 @@ class Session:
         # 4. Count what is committed, so that a round that is done again counts once.
         self._committed |= moved
         was_throttled = self._client.throttled_until > throttled_until
-        self._size.adjust(len(checkpoint.timestamps), size, was_throttled)
-        self._report(checkpoint)
+        self._size.adjust(len(checkpoint.timestamps) + checkpoint.command_work, size, was_throttled)
+        self._shared.metrics.count(checkpoint, time.time())
+        self._shared.notices.log(checkpoint, self._number, self._shared.rules.frames)
 
     def _take_changes(self, checkpoint: Checkpoint) -> Changes:
         progress, cache = self.progress, self._cache
@@ -194,18 +213,3 @@ class Session:
         return outgoing | {
             TopicPartition(topics.rekeyed, n): r for n, r in checkpoint.rekeyed.items()
         }
-
-    def _report(self, checkpoint: Checkpoint) -> None:
-        shared = self._shared
-        shared.metrics.count(checkpoint, time.time())
-        restarted = checkpoint.outcome.restarted
-        examples = {why: key for key, why in restarted.items()}
-        for why, count in Counter(restarted.values()).items():
-            log.warning("%d keys, such as %r, restart their warm-up: %s", count, examples[why], why)
-        if checkpoint.misplaced and not shared.warned_of_misplacing:
-            shared.warned_of_misplacing = True
-            log.warning(
-                "a record is on another partition than murmur2 gives its key. That is harmless if "
-                "all of a key's producers agree; if not, the key is learned in halves. Set "
-                "partitioner=murmur2_random in librdkafka clients (confluent-kafka, kcat)"
-            )

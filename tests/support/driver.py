@@ -2,15 +2,19 @@
 
 import json
 from itertools import count
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
 
 from rfsstream.config import make_rules, parse_config
+from rfsstream.pipeline.control.applying import apply_step
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.decoding.points import decode_points
+from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.state.cache import MemoryStore, StateCache
+from rfsstream.worker.history import store_history
 
 START = 1_767_225_600.0  # 2026-01-01T00:00:00Z
 
@@ -49,7 +53,7 @@ class Driver:
     def __init__(self, cache_bytes=0, fit_apart=False, **settings):
         self.store, self.now = MemoryStore(), START
         self.scores, self.alarms, self.refused, self.restarted, self.changes = [], [], [], [], {}
-        self._places = map("place-{}".format, count())
+        self._places, self._offsets = map("place-{}".format, count()), count()
         self._cache_bytes, self._fit_apart, self._settings = cache_bytes, fit_apart, {}
         self.restart(**{"detector": "predictive-check"} | settings)
 
@@ -93,6 +97,34 @@ class Driver:
             self._commit(self.pipeline.tick(watermark))
             if not self.changes:
                 return self.scores[before:]
+
+    def send_history(self, identity, records, as_points=False):
+        """As `send --backfill` does, short of its command."""
+        marked = [
+            SimpleNamespace(
+                offset=next(self._offsets),
+                timestamp=1000 * self.now,
+                key=record["key"].encode(),
+                value=json.dumps(record).encode(),
+            )
+            for record in records
+        ]
+        refused = store_history(self.pipeline, identity, marked, as_points, self.now)
+        self.refused += [error.reason for _, error in refused]
+        self._commit(Outcome())
+
+    def step(self, command, size=250):
+        """One checkpoint's part of a command. Returns its receipt."""
+        self.finish_fits()
+        receipt = apply_step(self.pipeline, command, size, outcome := Outcome())
+        self._commit(outcome)
+        return receipt
+
+    def apply(self, command, size=250, restarting=False):
+        while not (receipt := self.step(command, size)).done:
+            if restarting:
+                self.restart()
+        return receipt
 
     def finish_fits(self):
         for key in sorted(self.pipeline.waiting):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
-from rfsstream.pipeline.batch import MUTED, PARTIAL, EventBatch, as_refusal
+from rfsstream.pipeline.batch import HISTORY, MUTED, PARTIAL, EventBatch, as_refusal
 from rfsstream.pipeline.decoding.validation import check_key, check_shape, check_time
 from rfsstream.pipeline.limits import EARLIEST_TIME
 from rfsstream.pipeline.outcome import Outcome
@@ -114,7 +114,7 @@ class Batcher:
             check_shape(policy, None if why else found, kind, dimension)
         except InputError:
             check_shape(policy, None, kind, dimension)  # no key could take it
-            if found is None or found.pending or found.windowing:
+            if found is None or found.pending or found.windowing or batch.arrivals[row] == HISTORY:
                 raise
             self._cache.keep(key, found)
             if not shape_persists(found, kind, dimension, batch.values_of(row).tobytes()):

@@ -70,7 +70,7 @@ class Mutes:
     def remove(self, glob: str) -> int:
         """Drop the stored mutes whose own glob is this one, or matches it. Returns how many."""
         matches = matcher(glob)
-        return self._remove(lambda mute: mute.match == glob or matches(mute.match))
+        return self._remove(lambda mute: matches(mute.match))
 
     def mark(self, batch: EventBatch[Any]) -> None:
         """Give the arrival status of a muted window to each row that overlaps a mute."""

@@ -71,7 +71,7 @@ def shape_persists(state: KeyState, kind: Kind, dimension: int, values: bytes) -
     run.events += 1
     run.different, run.digest = run.different + (digest != run.digest), digest
     return run.events >= _SHAPE_RUN or (
-        is_young(state.arrival) and run.different >= _YOUNG_SHAPE_RUN
+        is_young(state.arrival) and not state.history and run.different >= _YOUNG_SHAPE_RUN
     )
 
 
@@ -84,7 +84,7 @@ def restart(
         return
     outcome.alarms += end_without_score(key, state, policy, now, why)
     state.detector, state.new_shape = DetectorBlock(policy.fingerprint), None
-    state.incident.streak = 0
+    state.incident.streak, state.history = 0, None
     outcome.restarted[key] = why
 
 

@@ -4,9 +4,11 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
-from rfsstream.detectors.contract import DEFERRED, Batch, Findings
-from rfsstream.pipeline.batch import FRESH, EventBatch
+from rfsstream.detectors.contract import DEFERRED, WARMING_UP, Batch, Findings
+from rfsstream.pipeline.batch import FRESH, HISTORY, LATE, EventBatch
+from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Score
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.arrivals import AHEAD, AHEAD_NOTE
@@ -17,6 +19,7 @@ from rfsstream.pipeline.scoring.longitudes import not_in_degrees, observe_apart
 from rfsstream.pipeline.scoring.restarts import OVERFLOW
 from rfsstream.pipeline.scoring.scores import make_scores
 from rfsstream.pipeline.settings.rules import Rules
+from rfsstream.pipeline.state.model import KeyState
 
 
 def run_detector(rules: Rules, sub_batch: SubBatch, windows: Batch) -> Findings:
@@ -40,6 +43,18 @@ def train(sub_batch: SubBatch, key_indices: set[int]) -> None:
         block.learned = sub_batch.policy.detector.train(block.learned)
 
 
+def is_warming_up(rules: Rules, state: KeyState, event: Event) -> bool:
+    """Whether the event has the key's shape, and would find it warming up. Nothing is learned."""
+    block, events = replace(state.detector), EventBatch.of([event])
+    if event.kind != block.kind or event.dimension not in (0, block.dimension or event.dimension):
+        return False
+    events.arrivals, dimension = [LATE], event.dimension or block.dimension
+    policy = rules.policy_for(event.key)
+    sub_batch = SubBatch(policy, event.kind, dimension, [KeyState(block)], [0], [0])
+    windows = hide_missing(events, _detector_input(rules, events, sub_batch), policy)
+    return bool(run_detector(rules, sub_batch, windows).status[0] == WARMING_UP)
+
+
 class Scorer:
     """Scores one batch, a sub-batch at a time, and puts the results in the order of its rows."""
 
@@ -57,16 +72,20 @@ class Scorer:
             sub_batch.policy,
             sub_batch.states,
         )
-        windows = self._detector_input(events, sub_batch)
+        windows = _detector_input(self._rules, events, sub_batch)
         findings = run_detector(self._rules, sub_batch, hide_missing(events, windows, policy))
         scores = make_scores(events, windows, findings, policy, self._rules)
         causes = amend_scores(events, scores, findings, policy, self._rules)
         self._note_mishaps(events, sub_batch, findings, scores)
         deferred, by_row = set(np.flatnonzero(findings.status == DEFERRED).tolist()), self._scores
         names = self._rules.feature_names(policy, sub_batch.dimension)
+        silent = deferred
+        if HISTORY in events.arrivals:
+            silent = deferred | {i for i, status in enumerate(events.arrivals) if status == HISTORY}
+            self._outcome.backfilled += len(silent) - len(deferred)
         members = zip(sub_batch.rows, sub_batch.key_index, scores, strict=True)
         for member, (row, key_index, score) in enumerate(members):
-            if member in deferred:
+            if member in silent:
                 continue
             by_row[row], state = score, states[key_index]
             if score.alarm or state.incident.id or state.incident.streak:
@@ -101,16 +120,17 @@ class Scorer:
                 if status == AHEAD:
                     score.message = AHEAD_NOTE
 
-    def _detector_input(self, events: EventBatch[Any], sub_batch: SubBatch) -> Batch:
-        offsets = events.offsets // (sub_batch.dimension or 1)
-        local_time, exposure = self._rules.local_times(events.times)
-        return Batch(
-            kind=sub_batch.kind,
-            values=events.values.reshape(offsets[-1], sub_batch.dimension),
-            offsets=offsets,
-            key_index=np.array(sub_batch.key_index, dtype=np.int64),
-            learn=np.array(events.arrivals) == FRESH,
-            local_time=local_time,
-            exposure=exposure,
-            periods=self._rules.periods(sub_batch.policy, sub_batch.kind, sub_batch.dimension),
-        )
+
+def _detector_input(rules: Rules, events: EventBatch[Any], sub_batch: SubBatch) -> Batch:
+    offsets, arrivals = events.offsets // (sub_batch.dimension or 1), np.array(events.arrivals)
+    local_time, exposure = rules.local_times(events.times)
+    return Batch(
+        kind=sub_batch.kind,
+        values=events.values.reshape(offsets[-1], sub_batch.dimension),
+        offsets=offsets,
+        key_index=np.array(sub_batch.key_index, dtype=np.int64),
+        learn=(arrivals == FRESH) | (arrivals == HISTORY),
+        local_time=local_time,
+        exposure=exposure,
+        periods=rules.periods(sub_batch.policy, sub_batch.kind, sub_batch.dimension),
+    )

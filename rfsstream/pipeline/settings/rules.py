@@ -1,9 +1,11 @@
 """Settings, checked and made ready for use."""
 
+import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC
+from fnmatch import translate
 from typing import Any
 
 import msgspec
@@ -13,7 +15,6 @@ from rfsstream.detectors.contract import Context, Detector, Kind
 from rfsstream.detectors.model_file import ModelFile
 from rfsstream.detectors.registry import build_detector, detector_class
 from rfsstream.errors import SettingsError
-from rfsstream.pipeline.globs import matcher
 from rfsstream.pipeline.settings.mutes import parse_mute
 from rfsstream.pipeline.settings.periods import check_periods, guessed_longitudes, periods_of
 from rfsstream.pipeline.settings.schema import KeyRule, KeySettings, PipelineSettings
@@ -82,7 +83,10 @@ class Rules:
         self.mutes = [parse_mute(rule, self.zone, self.grid) for rule in settings.mutes]
         self._load_model = load_model
         self.default = self._policy(settings)
-        self._by_glob = [(matcher(rule.match), self._rule_policy(rule)) for rule in settings.keys]
+        self._by_glob = [
+            (re.compile(translate(rule.match)).match, self._rule_policy(rule))
+            for rule in settings.keys
+        ]
         self.policies = [self.default, *(policy for _, policy in self._by_glob)]
         self.name_features(settings.counts or settings.features, final=not for_files)
         self.key_fields = settings.key_fields or ["key"]

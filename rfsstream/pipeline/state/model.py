@@ -123,6 +123,12 @@ class PendingBlock(Block, tag=1):
     chunks: int = 0
 
 
+class HistoryBlock(Block, tag=1):
+    """The first and last times that each of the key's latest backfills taught it."""
+
+    spans: list[tuple[float, float]] = []
+
+
 class KeyState(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     """A key's blocks. One that is missing from a stored entry starts empty.
 
@@ -138,3 +144,4 @@ class KeyState(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False)
     pending: PendingBlock | None = field(name="pen", default=None)
     new_shape: ShapeBlock | None = field(name="shp", default=None)
     parts: PartsBlock | None = field(name="prt", default=None)
+    history: HistoryBlock | None = field(name="his", default=None)

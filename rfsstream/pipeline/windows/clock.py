@@ -37,6 +37,10 @@ class Clock:
         """Where a new key's clock starts."""
         return now if self._is_future(time, now) else time
 
+    def time(self, block: WindowingBlock, now: float) -> float:
+        """The key's time, as far as the watermark bears it out."""
+        return self._running(block, min(now, self.watermark))
+
     def note(self, block: WindowingBlock, time: float, now: float, source: int = DIRECT) -> None:
         """Take a point's time as evidence."""
         if block.unsettled is None:
@@ -120,7 +124,7 @@ class Clock:
         block.event_time_seen = max(block.event_time_seen, taken)
 
     def _is_near(self, block: WindowingBlock, time: float, taken: float) -> bool:
-        return time <= self._running(block, min(taken, self.watermark)) + self._grace
+        return time <= self.time(block, taken) + self._grace
 
     def _running(self, block: WindowingBlock, until: float) -> float:
         quiet = 0.0 if self._frames else max(0.0, until - block.event_time_seen)

@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike
 
 from rfsstream.pipeline.events import Event, Label
 from rfsstream.pipeline.limits import MAX_EMPTY_WINDOWS
+from rfsstream.pipeline.settings.schema import PipelineSettings
+from rfsstream.pipeline.state.model import Aggregation
 from rfsstream.pipeline.timegrid import TimeGrid
 from rfsstream.stats.arrays import Floats
 
@@ -12,6 +14,10 @@ NO_POINTS: Floats = np.empty((0, 0))
 PARTIAL_BY_CHANCE = 0.005  # how often a whole window of random times may be taken for partial
 _LEAST_LATE = 0.05  # of a window
 _OFTEN_MISSING = 0.25
+
+
+def aggregation_of(settings: PipelineSettings) -> Aggregation:
+    return "sums" if settings.counts else "points" if settings.features else "rows"
 
 
 def window_event(
@@ -37,6 +43,17 @@ def counts_event(
 ) -> Event:
     """The event for one window's summed counts."""
     return Event.of(key, f"{key}@{grid.name(index)}", grid.start(index), "counts", counts, label)
+
+
+def empty_events(grid: TimeGrid, key: str, indices: range, aggregation: Aggregation) -> list[Event]:
+    """The events for windows that got no record."""
+    if aggregation == "sums":  # no row is not a zero
+        return []
+    # Clocks that jump forward can skip a window altogether.
+    existing = [index for index in indices if grid.exposure(index) > 0]
+    if aggregation == "rows":
+        return [counts_event(grid, key, index, [0]) for index in existing]
+    return [window_event(grid, key, index) for index in existing]
 
 
 def starts_late(grid: TimeGrid, lead: float, usual_lead: float, points: float) -> bool:

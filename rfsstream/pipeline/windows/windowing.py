@@ -20,7 +20,6 @@ from rfsstream.pipeline.scoring.restarts import basis_of, restart, unscored, why
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.pipeline.state.model import (
-    Aggregation,
     ArrivalBlock,
     DetectorBlock,
     KeyState,
@@ -30,7 +29,14 @@ from rfsstream.pipeline.state.model import (
 from rfsstream.pipeline.timegrid import HOUR, TimeGrid, parse_zone
 from rfsstream.pipeline.windows.buffers import Buffers, first_open
 from rfsstream.pipeline.windows.clock import DIRECT, Clock
-from rfsstream.pipeline.windows.events import counts_event, empty_windows, starts_late, window_event
+from rfsstream.pipeline.windows.events import (
+    aggregation_of,
+    counts_event,
+    empty_events,
+    empty_windows,
+    starts_late,
+    window_event,
+)
 
 # A step closes about this many windows at most, and leaves the rest for the next.
 WINDOWS_PER_STEP = 10_000
@@ -48,7 +54,7 @@ class Windower:
         self._rules, self._cache = rules, cache
         self._grid_settings = (str(rules.settings.window), rules.settings.timezone)
         counts, features = rules.settings.counts, rules.settings.features
-        self._aggregation: Aggregation = "sums" if counts else "points" if features else "rows"
+        self._aggregation = aggregation_of(rules.settings)
         self._dimension = len(counts or features) or 1
         self._features = basis_of(rules, rules.default, self._dimension)[0]
         self.clock = Clock(rules.grace, rules.frames)
@@ -73,7 +79,7 @@ class Windower:
         if source != DIRECT and block.unsettled is None:
             block.unsettled = []
         if index < block.next_window:
-            self._admit_or_refuse(state, block, time, now, source)
+            self._admit_or_refuse(state, block, time, now, source, outcome)
         self._buffers.append(block, index, point)
         self.clock.note(block, time, now, source)
         block.last_point, block.late_run = None if point.id is None else (point.id, time), 0
@@ -108,6 +114,12 @@ class Windower:
             events += [self._close(key, block, index) for index in indices]
         return events
 
+    def cut_short(self, key: str, state: KeyState, why: str, outcome: Outcome) -> None:
+        """Publish the key's open windows as partial, and stop windowing it."""
+        if state.windowing:
+            policy, frames = self._rules.policy_for(key), _grid_of(*state.windowing.grid).frames
+            outcome.scores += [unscored(e, policy, frames, why) for e in self.close_all(key, state)]
+
     def _validate(self, point: Point, now: float, outcome: Outcome) -> KeyState:
         key, rules, dimension = point.key, self._rules, len(point.values) // 8
         check_key(key)
@@ -128,7 +140,13 @@ class Windower:
         return state
 
     def _admit_or_refuse(
-        self, state: KeyState, block: WindowingBlock, time: float, now: float, source: int
+        self,
+        state: KeyState,
+        block: WindowingBlock,
+        time: float,
+        now: float,
+        source: int,
+        outcome: Outcome,
     ) -> None:
         """For a point from before the open windows: either it is wrong, or the clock is."""
         grid = _grid_of(*block.grid)
@@ -138,11 +156,15 @@ class Windower:
             block.event_time, block.event_time_seen, block.since = time, now, time
             block.next_window = grid.index(time - self._rules.grace)
             return
+        closed_at = grid.start(block.next_window) + self._rules.grace
+        outcome.lateness.append(
+            needed := _grace_for(time, max(closed_at, self.clock.time(block, now)))
+        )
         if time >= block.event_time:  # its producer lags, and later ones should get in
             self.clock.note(block, time, now, source)
         raise InputError(
             f"the window from {grid.name(grid.index(time))} has closed; "
-            "send sooner, or raise grace",
+            f"send sooner, or raise grace to {needed}{'' if grid.frames else 's'}",
             "late",
         )
 
@@ -165,10 +187,9 @@ class Windower:
         else:  # spelt another way, or stored by a release that did not name the features
             block.grid, block.features = self._grid_settings, self._features
             return
-        policy = rules.policy_for(key)
-        outcome.scores += [unscored(e, policy, old.frames, why) for e in self.close_all(key, state)]
+        self.cut_short(key, state, why, outcome)
         state.arrival = ArrivalBlock()
-        restart(key, state, policy, now, why, outcome)
+        restart(key, state, rules.policy_for(key), now, why, outcome)
 
     def _close_before(self, key: str, block: WindowingBlock, stop: int) -> list[Event]:
         grid, points = _grid_of(*block.grid), 0
@@ -214,18 +235,19 @@ def _is_partial(
     return starts_late(grid, *leads, float(event.array.sum()) if is_regular else window.points)
 
 
+def _grace_for(time: float, clock: float) -> int:
+    """A grace that admits a point this far behind the clock, wherever it lies in its window."""
+    return math.floor(clock - time) + 1
+
+
 def _last_ahead(block: WindowingBlock) -> tuple[float, ...]:
     """So that a steady stream may run on into the future, past `max_ahead`."""
     return block.ahead[-1][:1] if block.ahead else ()
 
 
 def _empties(grid: TimeGrid, key: str, block: WindowingBlock, stop: int) -> list[Event]:
-    if block.last_with_points is None or block.aggregation == "sums":  # no row is not a zero
+    if block.last_with_points is None:
         return []
     due = empty_windows(block.last_with_points, stop)
     indices = range(max(due.start, block.next_window), due.stop)
-    # Clocks that jump forward can skip a window altogether.
-    existing = [index for index in indices if grid.exposure(index) > 0]
-    if block.aggregation == "rows":
-        return [counts_event(grid, key, index, [0]) for index in existing]
-    return [window_event(grid, key, index) for index in existing]
+    return empty_events(grid, key, indices, block.aggregation)

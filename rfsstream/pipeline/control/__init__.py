@@ -1,0 +1,1 @@
+"""Changing a running pipeline: the commands, applying them, and a backfill's history."""
