@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tests.support.deployment import Deployment
 from tests.support.paths import DOCS
+from tests.support.topics import unique_name
 
 
 def scripts_by_heading():
@@ -30,12 +31,17 @@ def test_the_operators_tasks(broker, tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout + done.stderr
 
+    scripts = scripts_by_heading()
+    growing = scripts.pop("Change the number of partitions").replace("larger", unique_name())
     with deployment.worker("a", "--partitions=2"), deployment.worker("b", "--partitions=2"):
         deployment.send(17, ["gate-7", "gate-8", "pump-1"])
         deployment.scores()
-        for heading, script in scripts_by_heading().items():
+        for heading, script in scripts.items():
             said[heading] = run(script)
+        still_open = run("rfsstream incidents")
 
+    assert still_open.count('"status":"open"') > 0
+    assert run(growing).startswith(still_open)
     assert re.findall(r'^{"key":"(.*?)"', said["See the keys"], re.MULTILINE) == [
         "gate-7",
         "gate-8",

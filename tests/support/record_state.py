@@ -16,6 +16,7 @@ import numpy as np
 from rfsstream.detectors.registry import DETECTORS
 from rfsstream.pipeline.state.entries import KEY, VERDICT, encode_value
 from rfsstream.pipeline.state.inspection import describe_key
+from rfsstream.worker.copied import COPY, CopyRecord
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 from rfsstream.worker.recovery import CHANGELOG_ID
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
@@ -106,6 +107,7 @@ def record(folder):
     incidents = sum(state.incident.id is not None for state in states.values())
     entries = {recipe_name(p.fingerprint): p.recipe for p in driver.rules.policies}
     entries |= {CHANGELOG_ID: "first", VERDICT + b"some-id": "false-alarm"}
+    entries[COPY] = CopyRecord(["smaller"], "crc32", [7], START, True, {"smaller.events": {0: 3}})
     entries[PROGRESS] = PartitionProgress({"rfsstream.events": 1188}, START, len(keys), incidents)
     driver.store.apply({name: encode_value(value) for name, value in entries.items()})
 

@@ -10,6 +10,7 @@ import pytest
 from rfsstream.pipeline.settings.rules import Recipe
 from rfsstream.pipeline.state.entries import FORMAT_VERSION, KEY
 from rfsstream.pipeline.state.inspection import describe_key
+from rfsstream.worker.copied import COPY, CopyRecord, check_whole
 from rfsstream.worker.progress import PROGRESS, PartitionProgress, recipe_name
 from rfsstream.worker.recovery import CHANGELOG_ID
 from rfsstream.worker.store import ChangelogOffset, PartitionStore
@@ -109,6 +110,7 @@ def test_stored_state_carries_on(folder, tmp_path):
     cache = driver.pipeline.cache
     keys = [name[len(KEY) :].decode() for name in driver.store.entries if name.startswith(KEY)]
     assert cache.get(PROGRESS, PartitionProgress).keys == len(keys)
+    check_whole(cache.get(COPY, CopyRecord))
     for key in keys:
         state = cache.find(key)
         recipe = cache.get(recipe_name(state.detector.fingerprint), Recipe)
