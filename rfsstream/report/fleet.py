@@ -31,7 +31,8 @@ class FleetIncidents:
         self._entries: dict[str, Entry] = {}
 
     def add(self, alarm: Alarm, time: float, clock: str) -> None:
-        if alarm.type == "opened":
+        # One that was dropped while it was mild is listed from where it goes on.
+        if alarm.type != "resolved" and alarm.incident not in self._entries:
             if len(self._entries) >= 2 * MOST_INCIDENTS:
                 self._entries = self._least_probable()
             self._entries[alarm.incident] = Entry(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from playwright.sync_api import expect
 
 from rfsstream import score_table
+from rfsstream.pipeline.messages import Alarm
 from rfsstream.report import fleet, page
 from rfsstream.report.fleet import Entry, Pace, together
 from rfsstream.report.heatmap import COLUMNS, HeatMap, Level
@@ -137,6 +138,17 @@ def test_past_its_limits_the_most_unusual_incidents_are_still_listed(show, monke
     tab.locator("#groups button").last.click()  # one that the key itself has not kept
     expect(tab.locator("#incidents [aria-current=true] strong")).to_have_text("15 Feb 2026")
     expect(tab.locator("#pattern-note")).to_contain_text("No pattern was kept")
+
+
+def test_an_incident_that_was_dropped_returns_if_it_worsens(monkeypatch):
+    monkeypatch.setattr(fleet, "MOST_INCIDENTS", 1)
+    incidents = fleet.FleetIncidents()
+    steps = [("a", "opened", 1e-3), ("b", "opened", 1e-4), ("c", "opened", 1e-5)]
+    for time, (key, step, p_value) in enumerate([*steps, ("a", "ongoing", 1e-9)]):
+        score = (1, "id", key, time, "any", "scored", 1, 1.0, p_value, True, {})
+        incidents.add(Alarm(*score, type=step, incident=key, cause="", summary=""), time, "frames")
+    ((listed,),) = (group["incidents"] for group in incidents.for_page({}))
+    assert listed[0] == "a"
 
 
 def test_only_the_longest_mutes_are_kept_but_all_are_counted(tmp_path, monkeypatch):
