@@ -15,7 +15,7 @@ EXAMPLES = {
     ],
     "fit": [f"{_TABLE} --detector janossy -o model.json"],
     "worker": ["--broker 127.0.0.1:9092", "--features x,y --window 1m --set min_count=5"],
-    "send": ["events.jsonl", _TABLE],
+    "send": ["events.jsonl", f"{_TABLE} --backfill"],
     "alarms": ["--new", "--alertmanager http://127.0.0.1:9093"],
     "feedback": ["3f9c2a71d04be685 false-alarm"],
     "inspect": ["gate-7"],

@@ -8,6 +8,7 @@ import math
 import os
 import subprocess
 import sys
+import time
 import uuid
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -21,6 +22,7 @@ from confluent_kafka import Consumer, Producer
 
 from deploy.grafana.build import FOLDER
 from rfsstream.local.processes import LOOPBACK, TetheredProcess, free_port
+from tests.support.commands import run_program
 from tests.support.http import get, get_json
 from tests.support.paths import DEPLOY, ROOT
 from tests.support.servers import alertmanager, prometheus
@@ -170,7 +172,16 @@ def test_every_dashboard_query_returns_data(stack):
     assert 0 < len(stack.values(*PANELS["Most anomalous keys"])) <= 10
 
 
+def test_every_rule_evaluates_and_dead_letters_reach_alertmanager(stack):
+    (alert,) = wait_until(lambda: stack.alerts('alertname="RfsstreamDeadLetters"'))
+    assert alert["labels"]["reason"] == "ragged_points"
+    assert alert["receivers"] == [{"name": "operators"}]
+    groups = get_json(f"http://{stack.prometheus}/api/v1/rules")["data"]["groups"]
+    assert {rule["health"] for group in groups for rule in group["rules"]} == {"ok"}
+
+
 def test_the_dashboards_show_the_causes_and_what_cannot_alarm(stack):
+    """It adds a second reason for dead letters, so it comes after their test."""
     for title in ("Alarms by cause", "Causes, in total"):
         causes = {labels["cause"] for labels, _ in stack.series(*PANELS[title])}
         assert causes >= {"count", "local", "correlation", "silence"}
@@ -185,12 +196,19 @@ def test_the_dashboards_show_the_causes_and_what_cannot_alarm(stack):
         wait_until(lambda query=query: any(stack.values(query)), timeout=30)
 
 
-def test_every_rule_evaluates_and_dead_letters_reach_alertmanager(stack):
-    (alert,) = wait_until(lambda: stack.alerts('alertname="RfsstreamDeadLetters"'))
-    assert alert["labels"]["reason"] == "ragged_points"
-    assert alert["receivers"] == [{"name": "operators"}]
-    groups = get_json(f"http://{stack.prometheus}/api/v1/rules")["data"]["groups"]
-    assert {rule["health"] for group in groups for rule in group["rules"]} == {"ok"}
+def test_the_dashboards_show_operators_commands(stack, broker):
+    muted, *_ = PANELS["Windows that cannot alarm"]
+    _, reset = PANELS["Keys that began again"]
+    queries = (muted, reset, *PANELS["Mutes"])
+    assert [stack.values(query) for query in queries] == [[0]] * 3
+    for command in (["mute", "planned", "--for", "1h"], ["reset", "gate-19"]):
+        run = run_program(*command, "--broker", broker, "--name", stack.name)
+        assert run.status == 0, run.err
+    stack.send("planned", {"time": time.time() + 1, "points": []})
+    for query in queries:
+        wait_until(lambda query=query: any(stack.values(query)), timeout=30)
+    commands = stack.series(*PANELS["Operators' commands"])
+    assert {labels["command"] for labels, value in commands if value} == {"mute", "reset"}
 
 
 def test_an_incident_fires_in_alertmanager_and_then_resolves(stack):
