@@ -6,7 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.support.commands import write_events
 from tests.support.deployment import Deployment
+from tests.support.driver import stream
 from tests.support.paths import DOCS
 from tests.support.topics import unique_name
 
@@ -33,6 +35,7 @@ def test_the_operators_tasks(broker, tmp_path):
 
     scripts = scripts_by_heading()
     growing = scripts.pop("Change the number of partitions").replace("larger", unique_name())
+    write_events(tmp_path / "history.jsonl", stream(30, ["gate-8"], first=-30))
     with deployment.worker("a", "--partitions=2"), deployment.worker("b", "--partitions=2"):
         deployment.send(17, ["gate-7", "gate-8", "pump-1"])
         deployment.scores()
@@ -50,3 +53,7 @@ def test_the_operators_tasks(broker, tmp_path):
     assert said["See what is wrong now"].count('"status":"open"') == 3 + 2
     assert '"id":"gate-7-16"' in said["See what is wrong now"]
     assert said["Say whether an alarm was right"] == "verdict recorded\n"
+    assert re.findall(r'^{"key":"(.*?)"', said["Mute planned work"], re.M) == ["pump-1", "gate-*"]
+    assert said["Mute planned work"].endswith("removed 1 mute\n")
+    assert said["Reset a key"] == "reset 1 key\n" * 2
+    assert said["Teach a key its history"].endswith("taught 30 windows\n")

@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from rfsstream.detectors.registry import DETECTORS
+from rfsstream.pipeline.control.commands import AddMute, Backfill
 from rfsstream.pipeline.state.entries import KEY, VERDICT, encode_value
 from rfsstream.pipeline.state.inspection import describe_key
 from rfsstream.worker.copied import COPY, CopyRecord
@@ -35,6 +36,7 @@ SETTINGS = {
     ],
 }
 STORED, FOLLOWING = 200, 30  # windows of each key, before the fixture and after it
+WAITING = Backfill(id="f" * 32, time=START)  # its history is stored, and it has yet to be applied
 INCIDENT_FROM = STORED - 4
 
 _STEPS = np.arange(STORED + FOLLOWING)
@@ -67,6 +69,7 @@ def carry_on(driver, events):
     """What the stored state must still lead to: fits, scores, closed windows and expiry."""
     driver.scores, driver.alarms = [], []
     driver.finish_fits()
+    driver.apply(WAITING)
     driver.send(*events)
     driver.wait(200)
     scores = list(driver.scores)
@@ -87,11 +90,21 @@ def _fill(driver):
     stored = sum(event["time"] < START + 60 * STORED for event in events)
     driver.send(*events[:stored])
     driver.finish_fits()
+    _give_commands(driver)
     driver.send(*stream(103, ["ranking/parked"], rate=5))
     for event in stream(40, rate=150):
         rows = ({"key": "open", "time": event["time"], "x": x, "y": y} for x, y in event["points"])
         driver.send_points(*rows)
-    return events[stored:]
+    return events[stored:] + stream(5, ["taught/before", "taught/after"], first=STORED)
+
+
+def _give_commands(driver):
+    """A mute, their receipts, a key that has been backfilled, and history that waits."""
+    span = {"start": START + 60 * (STORED + 5), "until": START + 60 * (STORED + 10)}
+    driver.apply(AddMute(id="0" * 32, time=START, match="predictive-check/*", **span))
+    driver.send_history("1" * 32, stream(40, ["taught/before"]))
+    driver.apply(Backfill(id="1" * 32, time=START))
+    driver.send_history(WAITING.id, stream(40, ["taught/before", "taught/after"], first=10))
 
 
 def record(folder):

@@ -14,8 +14,9 @@ from rfsstream.kafka.security import PASSWORD_VARIABLE
 from rfsstream.local.broker import LocalBroker
 from rfsstream.local.processes import LOOPBACK, free_port
 from tests.support.admin import allow, set_quota
-from tests.support.commands import run_program
+from tests.support.commands import run_program, write_events
 from tests.support.deployment import DETECTOR, Deployment
+from tests.support.driver import stream
 from tests.support.forking import ForkedWorker
 from tests.support.topics import produce, read
 from tests.support.waiting import wait_until
@@ -116,6 +117,28 @@ def test_the_documented_rights_suffice_and_sessions_are_renewed(deployment, endp
         assert worker.metric("rfsstream_checkpoint_failures_total") == 0
         assert worker.log.count("assigned partitions") == joins
     assert not any(secret in worker.log for secret in (SECRET, *tokens))
+
+
+def test_commands_do_what_their_rights_allow(deployment, monkeypatch, tmp_path):
+    broker, name = deployment.broker, deployment.name
+    history = write_events(tmp_path / "history.jsonl", stream(5, first=-5))
+
+    def run(*arguments):
+        with monkeypatch.context() as patch:
+            patch.setenv("RFSSTREAM_OAUTH_TOKEN_PROVIDER", f"{__name__}:token_and_expiry")
+            flags = ("--broker", SIGN_IN, "--name", name, "--sasl-mechanism=OAUTHBEARER")
+            return run_program(*arguments, *flags).err.splitlines()[-1]
+
+    with deployment.worker():
+        allow(broker, "worker", "WRITE", "TOPIC", f"{name}.events")
+        wait_until(lambda: run("send", history) == f"sent 5 records to {name}.events")
+        assert run("send", "--backfill", history).endswith(f"on the topic {name}.feedback")
+        allow(broker, "worker", "WRITE", "TOPIC", f"{name}.feedback")
+        wait_until(lambda: "queued, and cannot be followed" in run("mute", "b", "--for=1h"))
+        allow(broker, "worker", "READ", "TOPIC", deployment.changelog)
+        wait_until(lambda: run("mute", "c", "--for=1h").startswith("muted 'c'"))
+        assert run("reset", "a") == "reset 1 key"
+        assert run("send", "--backfill", history) == "taught 5 windows"
 
 
 @pytest.mark.parametrize(

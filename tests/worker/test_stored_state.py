@@ -104,7 +104,8 @@ def test_stored_state_carries_on(folder, tmp_path):
     sequel = read_sequel(folder)
     driver = Driver(fit_apart=True, **sequel.pop("settings"))
     driver.store.apply(unpack_store(folder, tmp_path))
-    assert {name[:1] for name in driver.store.entries} == set(b"k m p t v w".split())
+    kinds = {name[:1] for name in driver.store.entries}
+    assert kinds - set(b"c h u".split()) == set(b"k m p t v w".split())  # format 1 had no commands
 
     driver.restart()
     cache = driver.pipeline.cache
