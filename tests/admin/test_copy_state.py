@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from collections import Counter
 
 import pytest
@@ -71,6 +72,9 @@ def test_from_2_partitions_to_8_every_key_goes_on_as_it_would_have(broker, tmp_p
     points.sort(key=lambda pair: pair[1]["time"])
     before = sum(point["time"] < START + 3 * 3600 + 300 for _, point in points)
     settings = {"window": "1h", "grace": "1s", "alpha": 1e-4, "close_after": 3}
+    mute = {"match": "gate-1*", "from": "2026-01-01T03:00:00Z", "until": "2026-01-01T04:00:00Z"}
+    for step, event in enumerate(events[-5 * len(KEYS) :]):  # the last five are in the mute
+        event["time"] = START + 3 * 3600 + step
     flags = ["--features=x,y", "--expect-every=1h"]
     flags += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
 
@@ -79,6 +83,9 @@ def test_from_2_partitions_to_8_every_key_goes_on_as_it_would_have(broker, tmp_p
         produce(broker, f"{old.name}.points", points[:before], **placing)
         wait_until(lambda: sum(w.metric("rfsstream_points_total") for w in (a, b)) == before)
         read(broker, f"{old.name}.scores", cut + 3 * 6)
+        span = ("--from", mute["from"], "--until", mute["until"])
+        muting = run_program("mute", mute["match"], *span, "--broker", broker, "--name", old.name)
+        assert muting.status == 0, muting.err
     incidents = listed("incidents", old)
     assert {row["key"] for row in incidents} >= set(KEYS)
 
@@ -95,10 +102,12 @@ def test_from_2_partitions_to_8_every_key_goes_on_as_it_would_have(broker, tmp_p
         wait_until(lambda: [w.metric("rfsstream_keys") > 0 for w in (a, b)] == [True, True])
         wait_until(lambda: sum(w.metric("rfsstream_keys") for w in (a, b)) == 30)
 
-    undisturbed = Driver(features=["x", "y"], expect_every="1h", **settings)
+    undisturbed = Driver(features=["x", "y"], expect_every="1h", mutes=[mute], **settings)
+    undisturbed.now = time.time()
     undisturbed.send(*events)
     undisturbed.send_points(*(point for _, point in points))
     assert published("scores", old, new) == by_key(undisturbed.scores)
+    assert sum("muted" in score for score in published("scores", new)) == 5 * 11
     assert published("alarms", old, new) == by_key(undisturbed.alarms)
     resolved = {a["incident"] for a in published("alarms", new) if a["type"] == "resolved"}
     assert resolved >= {row["incident"] for row in incidents if row["key"] in KEYS}
@@ -277,6 +286,8 @@ def test_the_remedy_for_grown_topics_works_though_it_is_killed_at_each_step(brok
             add_partitions(broker, topic, 8)
         send(old.name, events[third + third // 3 : 2 * third])
         assert worker.start(ready=False).process.wait(120) == 1
+    reset = {"command": "reset", "match": "*", "id": "0" * 32, "time": START}
+    produce(broker, f"{old.name}.feedback", [("", reset)], headers={"rfsstream-command": "1"})
     (remedy,) = re.findall(r"run 'rfsstream (copy-state .*?)'", worker.log.splitlines()[-1])
     remedy = remedy.replace("NAME", new.name).replace(" N", " 8").split()
     command = [*remedy, "--broker", broker, "--name", old.name]
@@ -284,6 +295,7 @@ def test_the_remedy_for_grown_topics_works_though_it_is_killed_at_each_step(brok
     def kill(trap):
         done = subprocess.run([sys.executable, "-c", _TRAP, trap, *command], capture_output=True)
         assert done.returncode == -signal.SIGKILL, done.stderr
+        return done.stderr.decode()
 
     worker = new.worker("worker", f"--topics={orders}")
     for trap in ("begin before 0", "_copy_partition before 1", "_copy_partition after 0"):
@@ -292,8 +304,8 @@ def test_the_remedy_for_grown_topics_works_though_it_is_killed_at_each_step(brok
     assert "only partly copied" in worker.log.splitlines()[-1]
     for listing in (["keys"], ["incidents"], ["inspect", KEYS[0]]):
         assert "only partly" in run_program(*listing, "--broker", broker, "--name", new.name).err
-    for trap in ("add_input before 1", "add_input after 1", "finish before 0", "finish after 0"):
-        kill(trap)
+    traps = ("add_input before 1", "add_input after 1", "finish before 0", "finish after 0")
+    assert "give it again under the new name" in "".join(map(kill, traps))
     done = run_program(*command)
     assert (done.status, "with the input that was not yet read" in done.err) == (0, True), done.err
 

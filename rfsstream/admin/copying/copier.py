@@ -18,7 +18,7 @@ from rfsstream.admin.copying.source import (
     survey_source,
 )
 from rfsstream.admin.copying.target import Target
-from rfsstream.admin.copying.unread import Mover, with_records
+from rfsstream.admin.copying.unread import UNFINISHED_COMMANDS, Mover, with_records
 from rfsstream.config import Config
 from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka.client import KafkaClient, connect
@@ -91,7 +91,9 @@ class _Copier:
                 copied.was_done = True
                 return copied
         place = PARTITIONERS[name]
-        mover = Mover(self.client, source.topics, target.topics, target.partitions, place)
+        mover = Mover(
+            self.client, source.topics, target.topics, target.partitions, place, self.warn
+        )
         if unread and not record.moved:
             await self._check_no_input({mover.destination(part.topic) for part in unread})
         await self._check_no_offsets()
@@ -163,6 +165,8 @@ class _Copier:
 
     def _warn_of_limits(self) -> None:
         source, partitions = self.source, self.target.partitions
+        if source.has_spooled_history:
+            self.warn(UNFINISHED_COMMANDS)
         if source.split:
             example = source.split[0][0].decode(errors="replace")
             self.warn(

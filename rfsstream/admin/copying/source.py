@@ -72,6 +72,7 @@ class Source:
     split: list[tuple[bytes, Home]] = field(default_factory=list)  # the others
     shared: Entries = field(default_factory=dict)  # for every partition
     progress: dict[int, PartitionProgress] = field(default_factory=dict)
+    has_spooled_history: bool = False  # of a backfill whose command never came
     earlier_names: list[str] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)  # of the inputs that exist
     positions: Offsets = field(default_factory=dict)  # where its workers would read on from
@@ -158,6 +159,7 @@ async def _survey_partition(source: Source, number: int) -> Entries:
         elif (other := source.homes.setdefault(key := name[len(KEY) :], result)) is not result:
             earlier, source.homes[key] = sorted((other, result), key=lambda home: home.last_seen)
             source.split.append((key, earlier))
+    source.has_spooled_history |= any(name.startswith(BACKFILL) for name in own)
     if COPY in own:
         check_whole(record := decode_value(COPY, own[COPY], CopyRecord))
         source.earlier_names = record.sources

@@ -16,7 +16,13 @@ from rfsstream.kafka.batches import Record
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.kafka.transactions import Outgoing
+from rfsstream.pipeline.control.commands import BACKFILL_HEADER, COMMAND_HEADER
 from rfsstream.worker.recovery import read_log
+
+UNFINISHED_COMMANDS = (
+    "a reset, mute, unmute or backfill had not been applied in full, and the rest of it is left "
+    "out: give it again under the new name"
+)
 
 _FETCH_BYTES = 256 << 10  # one is held for each partition
 _STEP_BYTES = 4 << 20
@@ -60,6 +66,7 @@ class Mover:
     target: Topics
     partitions: int
     partitioner: Callable[[bytes, int], int]
+    warn: Callable[[str], None]
 
     def destination(self, topic: str) -> str:
         """The target's own topic of the same kind. Those of the setting `topics` hold events."""
@@ -74,18 +81,21 @@ class Mover:
     async def steps(self, starts: Offsets, ends: Offsets) -> AsyncIterator[Step]:
         step = Step()
         async for part, record in self._merged(starts, ends):
-            to = self._place(part, record)
-            headers = record.headers
+            to, headers = self._place(part, record), record.headers
+            step.positions[part] = record.offset + 1
+            # A command is bound to offsets of the source's partitions, and history to its command.
+            if any(name in (COMMAND_HEADER, BACKFILL_HEADER) for name, _ in headers):
+                self.warn(UNFINISHED_COMMANDS)
+                continue
             if part.topic == self.source.rekeyed:
                 headers = [(name, self._renamed(value)) for name, value in headers]
             step.outgoing[to].append((record.key, record.value, headers))
             step.timestamps[to].append(record.timestamp)  # it is the time of an event with none
-            step.positions[part] = record.offset + 1
             step.size += len(record.value or b"") + _RECORD_OVERHEAD
             if step.size >= _STEP_BYTES:
                 yield step
                 step = Step()
-        if step.size:
+        if step.positions:
             yield step
 
     async def _merged(
