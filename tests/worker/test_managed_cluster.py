@@ -18,7 +18,7 @@ from tests.support.commands import run_program, write_events
 from tests.support.deployment import DETECTOR, Deployment
 from tests.support.driver import stream
 from tests.support.forking import ForkedWorker
-from tests.support.topics import produce, read
+from tests.support.topics import produce, read, unique_name
 from tests.support.waiting import wait_until
 
 SECRET = "the-client-secret"
@@ -117,6 +117,25 @@ def test_the_documented_rights_suffice_and_sessions_are_renewed(deployment, endp
         assert worker.metric("rfsstream_checkpoint_failures_total") == 0
         assert worker.log.count("assigned partitions") == joins
     assert not any(secret in worker.log for secret in (SECRET, *tokens))
+
+
+def test_a_workers_rights_for_both_names_suffice_to_copy_state(deployment, monkeypatch):
+    broker, name, larger = deployment.broker, deployment.name, unique_name()
+    with deployment.worker():
+        deployment.send()
+        deployment.scores()
+    for each in (name, larger):
+        allow(broker, "worker", "CREATE READ", "TOPIC", each)
+        allow(broker, "worker", "WRITE", "TOPIC", f"{each}-state-changelog")
+        allow(broker, "worker", "READ", "GROUP", each)
+    allow(broker, "worker", "WRITE", "TRANSACTIONAL_ID", f"{name}-")
+    monkeypatch.setenv("RFSSTREAM_OAUTH_TOKEN_PROVIDER", f"{__name__}:token_and_expiry")
+    flags = ("--broker", SIGN_IN, "--sasl-mechanism=OAUTHBEARER")
+    copying = ("copy-state", "--name", name, "--to", larger, "--partitions=2", *flags)
+    wait_until(lambda: f"Write on the transactional id {larger}-copy" in run_program(*copying).err)
+    allow(broker, "worker", "WRITE", "TRANSACTIONAL_ID", f"{larger}-")
+    wait_until(lambda: run_program(*copying).status == 0, lambda: run_program(*copying).err, 30)
+    assert len(run_program("keys", "--name", larger, *flags).json_lines()) == 3
 
 
 def test_commands_do_what_their_rights_allow(deployment, monkeypatch, tmp_path):
