@@ -37,7 +37,11 @@ class Jar(NamedTuple):
 
 
 def pinned_jars() -> list[Jar]:
-    lines = files(__package__).joinpath("kafka-jars.txt").read_text().splitlines()
+    return parse_jars(files(__package__).joinpath("kafka-jars.txt").read_text())
+
+
+def parse_jars(listing: str) -> list[Jar]:
+    lines = listing.splitlines()
     return [Jar(*re.split("[: ]", line)) for line in lines if not line.startswith("#")]
 
 
@@ -66,9 +70,12 @@ def _system_java() -> Path:
 
 
 def kafka_class_path() -> list[Path]:
-    """Kafka's jars. Any that is missing from the cache, or damaged, is fetched first."""
+    return cached_jars(pinned_jars())
+
+
+def cached_jars(jars: list[Jar]) -> list[Path]:
+    """The jars' paths. Any that is missing from the cache, or damaged, is fetched first."""
     cache = user_cache_path("rfsstream", appauthor=False) / "kafka"
-    jars = pinned_jars()
 
     def missing() -> list[Jar]:
         return [jar for jar in jars if not jar.is_at(cache / jar.filename)]
