@@ -17,7 +17,7 @@ from aiokafka.errors import KafkaError
 from platformdirs import user_cache_path
 from prometheus_client.parser import text_string_to_metric_families
 
-from benchmarks.speed.events import Burst
+from benchmarks.speed.events import WINDOW_FLAGS, Burst, Stream
 from benchmarks.speed.figures import Timing
 from benchmarks.speed.rig import BenchmarkError, Rig, partitions_of
 from rfsstream.local.processes import LOOPBACK, TetheredProcess, free_port
@@ -27,6 +27,7 @@ QUIX = "quixstreams==3.28.1"
 _PEERS = Path(__file__).with_name("peers")
 _PATIENCE_SECONDS = 600
 _POLL_SECONDS = 0.02
+_QUIET_SECONDS, _QUIET_SHARE = 0.25, 0.2
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -53,6 +54,7 @@ class Contender:
     async def __aexit__(self, *_: object) -> None:
         self.kill()
         self.wipe()
+        await self.rig.delete_topics(self.topics)  # or a run would need their sum in disk
 
     def start(self, **variables: str) -> None:
         environment = {k: v for k, v in os.environ.items() if not k.startswith("RFSSTREAM_")}
@@ -91,16 +93,37 @@ class Contender:
 
     async def offer(self, burst: Burst) -> None:
         self._sent += burst.records
-        await self.rig.send(self.topics.events, burst)
+        topic = self.topics.events if burst.windows is None else self.topics.points
+        await self.rig.send(topic, burst)
+
+    async def warm_up(self, stream: Stream) -> None:
+        """A peer that learns nothing needs only to have seen its keys."""
+        await self.run(stream.take(2 * len(stream.keys)))
 
     async def run(self, burst: Burst, warm: bool = True) -> Timing:
         """Time a burst from idle to idle, so that no work on it falls outside the timing."""
         elapsed = self.stopwatch(burst.records)
         await self.offer(burst)
         await self.until(self.is_done)
-        timing = elapsed()
-        await self.check_outputs(burst.records, warm)
+        wall = elapsed().wall
+        await self.finish_background_work()
+        timing = elapsed()._replace(wall=wall)
+        await self.check_outputs(self.outputs_for(burst), warm)
         return timing
+
+    async def finish_background_work(self) -> None:
+        """Only some contenders leave any: see `until_quiet`."""
+
+    async def until_quiet(self) -> None:
+        async def is_quiet() -> bool:
+            elapsed = self.stopwatch(0)
+            await asyncio.sleep(_QUIET_SECONDS)
+            return elapsed().cpu < _QUIET_SHARE * _QUIET_SECONDS
+
+        await self.until(is_quiet)
+
+    def outputs_for(self, burst: Burst) -> int:
+        return burst.records
 
     async def is_done(self) -> bool:
         return sum((await self.rig.client.offsets(self._checked)).values()) >= self._sent
@@ -110,36 +133,52 @@ class Contender:
         async for _, records in self.rig.read(self._checked):
             found += sum(not warm or self._is_finished(record.value or b"") for record in records)
         if found != expected:
-            raise BenchmarkError(f"{self.name} finished {found:,} of {expected:,} events")
+            raise BenchmarkError(f"{self.name} gave {found:,} of {expected:,} outputs")
 
     def _is_finished(self, output: bytes) -> bool:
         return bool(output)
 
 
-class Worker(Contender):
-    """`rfsstream worker` with its defaults: calibrated, RocksDB, transactions and metrics."""
-
-    kind = "rfsstream"
-
-    def command(self) -> Sequence[str | Path]:
-        self._http = f"{LOOPBACK}:{free_port()}"
-        flags = ["--broker", self.rig.broker, "--name", self.name, "--http", self._http]
-        return [*self.program(), "worker", *flags, "--data-dir", self.data_dir]
-
-    def program(self) -> list[str]:
-        return [sys.executable, "-m", "rfsstream"]
+class Transactional(Contender):
+    """It commits its outputs together with its input's offsets."""
 
     async def is_done(self) -> bool:
         # Transaction markers take offsets in the output, so the input's committed ones are counted.
+        inputs = partitions_of(self.topics.events) + partitions_of(self.topics.points)
         try:
-            committed = await self.rig.client.committed(
-                self.name, partitions_of(self.topics.events)
-            )
+            committed = await self.rig.client.committed(self.name, inputs)
         except KafkaError as error:
             if error.retriable:  # a new broker takes a moment to coordinate groups
                 return False
             raise
         return sum(committed.values()) >= self._sent
+
+
+class Worker(Transactional):
+    """`rfsstream worker` with its defaults: calibrated, RocksDB, transactions and metrics."""
+
+    kind = "rfsstream"
+    flags: Sequence[str] = ()
+    module = "rfsstream"
+
+    def command(self) -> Sequence[str | Path]:
+        self._http = f"{LOOPBACK}:{free_port()}"
+        flags = ["--broker", self.rig.broker, "--name", self.name, "--http", self._http]
+        program = [sys.executable, "-m", self.module, "worker"]
+        return [*program, *flags, "--data-dir", self.data_dir, *self.flags]
+
+    async def warm_up(self, stream: Stream) -> None:
+        await self.run(stream.warm_up(), warm=False)
+
+    def outputs_for(self, burst: Burst) -> int:
+        return burst.records if burst.windows is None else burst.windows
+
+    async def check_outputs(self, expected: int, warm: bool) -> None:
+        letters = dict.fromkeys(partitions_of(self.topics.dead_letters), 0)
+        async for _, records in self.rig.read(letters):
+            if records:
+                raise BenchmarkError(f"{self.name} refused a record: {records[0].value!r}")
+        await super().check_outputs(expected, warm)
 
     def is_ready(self) -> bool:
         try:
@@ -156,7 +195,15 @@ class Worker(Contender):
             return response.read().decode()
 
     def _is_finished(self, output: bytes) -> bool:
-        return b'"scored"' in output
+        return b'"scored"' in output and b'"late"' not in output and b'"duplicate"' not in output
+
+
+class FiveChecks(Worker):
+    flags = ("--set", 'checks=["count","location","spread","outlier","drift"]')
+
+
+class Windowing(Worker):
+    flags = WINDOW_FLAGS
 
 
 class Faust(Contender):

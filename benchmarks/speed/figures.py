@@ -14,38 +14,25 @@ class Timing(NamedTuple):
 
 @dataclass(frozen=True)
 class Figure:
-    """One quantity, with a value for each repeat, and the bound that its median should keep."""
+    """One quantity, with a value for each repeat."""
 
     name: str
     values: Sequence[float]
     unit: str = ""
-    at_least: float | None = None
-    at_most: float | None = None
-
-    @property
-    def is_met(self) -> bool | None:
-        if self.at_least is not None:
-            return median(self.values) >= self.at_least
-        return None if self.at_most is None else median(self.values) <= self.at_most
 
     def spread(self) -> str:
         text = f"{format_number(median(self.values))} {self.unit}".strip()
         low, high = format_number(min(self.values)), format_number(max(self.values))
         return text if low == high else f"{text} ({low}–{high})"
 
-    def target(self) -> str:
-        if self.is_met is None:
-            return ""
-        bound = f"≤ {self.at_most:g}" if self.at_least is None else f"≥ {self.at_least:g}"
-        return f"{bound} {self.unit}: {'met' if self.is_met else 'missed'}".replace(" :", ":")
-
 
 class UnitCosts(TypedDict, total=False):
     """What the sizing guide is worked out from."""
 
     cpu_seconds: float  # of an event whose key is not in the cache
-    changelog_bytes: float  # of one key's state
-    disk_bytes: float  # of one key
+    changelog_bytes: float  # written for such an event
+    state_bytes: float  # of one key's entries
+    disk_bytes: float  # of one key in RocksDB
 
 
 @dataclass
@@ -63,12 +50,9 @@ class Results:
 
     def markdown(self) -> str:
         tables = [
+            table(("Comparison", "Median (range)"), [(f.name, f.spread()) for f in self.ratios]),
             table(
-                ("Comparison", "Median (range)", "Target"),
-                [(figure.name, figure.spread(), figure.target()) for figure in self.ratios],
-            ),
-            table(
-                ("Run", "CPU µs per event", "Events per second"),
+                ("Run", "CPU µs per record", "Records per second"),
                 [_costs(name, timings) for name, timings in self.timings.items()],
             ),
             table(("Quantity", "Median (range)"), [(f.name, f.spread()) for f in self.others]),

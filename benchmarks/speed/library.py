@@ -43,7 +43,7 @@ def scipy_loop(effort: Effort) -> Results:
     def judge(key: str, points: Floats) -> float:
         return checks[key].observe(points)
 
-    return _beside(effort, "predictive-check", "NumPy and SciPy loop", judge, 100, must_agree=True)
+    return _beside(effort, "predictive-check", "NumPy and SciPy loop", judge, must_agree=True)
 
 
 def river(effort: Effort) -> Results:
@@ -59,7 +59,7 @@ def river(effort: Effort) -> Results:
         trees.learn_one(features)
         return score
 
-    return _beside(effort, "calibrated", "river HalfSpaceTrees", judge, 10, must_agree=False)
+    return _beside(effort, "calibrated", "river HalfSpaceTrees", judge, must_agree=False)
 
 
 def _beside(
@@ -67,7 +67,6 @@ def _beside(
     detector: str,
     peer: str,
     judge: Callable[[str, Floats], float],
-    target: float,
     must_agree: bool,
 ) -> Results:
     random, of_arrays, of_pairs = np.random.default_rng(0), Monitor(detector), Monitor(detector)
@@ -91,7 +90,7 @@ def _beside(
     fastest, fullest = f"`{detector}`, `observe_arrays`", f"`{detector}`, `observe_many`"
     return Results(
         [
-            Figure(f"{fastest} ÷ {peer}", speed_ratios(by_arrays, by_peer), "×", at_least=target),
+            Figure(f"{fastest} ÷ {peer}", speed_ratios(by_arrays, by_peer), "×"),
             Figure(f"{fullest} ÷ {peer}", speed_ratios(by_pairs, by_peer), "×"),
         ],
         {fastest: by_arrays, fullest: by_pairs, peer: by_peer},

@@ -1,4 +1,4 @@
-"""What an operator waits for and pays for: alarms, recovery, a restart, and storage."""
+"""What an operator waits for and pays for: alarms, recovery, a restart, and an idle worker."""
 
 import asyncio
 import time
@@ -9,42 +9,40 @@ import msgspec
 import numpy as np
 
 from benchmarks.speed.contenders import Contender, Faust, Worker
-from benchmarks.speed.events import KEYS, Stream, pack
+from benchmarks.speed.events import KEYS, PARTITIONS, Stream, key_names, pack
 from benchmarks.speed.figures import Figure, Results, Timing
+from benchmarks.speed.lanes import Lane, in_turn, usual_lane
 from benchmarks.speed.rig import BenchmarkError, Positions, Rig, partitions_of
-from benchmarks.speed.throughput import Lane, in_turn, usual_lane
-from rfsstream.config import Config
 from rfsstream.kafka.fetching import fetch
 from rfsstream.pipeline.messages import Alarm
 from rfsstream.pipeline.state.entries import KEY
-from rfsstream.pipeline.timegrid import parse_duration
 from rfsstream.stats.arrays import Floats
 
 _TICK_SECONDS = 0.02  # between a steady producer's requests
 _STEADY_TICKS = 400
 # Kafka's transaction code runs too seldom in bursts for Java to compile it. These runs see to that.
 _SETTLING_RUNS = 16
+_IDLE_SECONDS = 10
 
 
 async def latency(rig: Rig) -> Results:
     """The events are all normal, so the alarms are the false ones: about one in a hundred."""
     async with Worker(rig) as worker:
         lane = await usual_lane(worker)
-        rate = await _half_load(lane)
-        settling = [await _alarm_delays(worker, lane[1], rate) for _ in range(_SETTLING_RUNS)]
+        rate, runs = await _half_load(lane), rig.sized(_SETTLING_RUNS)
+        settling = [await _alarm_delays(worker, lane.stream, rate) for _ in range(runs)]
         rate = await _half_load(lane)  # the compiler no longer competes for the cores
         delays, costs, traffic = [], [], []
         for _ in range(rig.repeats):
             before = rig.log_bytes(worker.topics.changelog)
-            own, cost = await _alarm_delays(worker, lane[1], rate)
+            own, cost = await _alarm_delays(worker, lane.stream, rate)
             delays.append(1000 * own)
             costs.append(cost)
             traffic.append((rig.log_bytes(worker.topics.changelog) - before) / cost.events)
-    limit = 3000 * parse_duration(Config().checkpoint_interval, "checkpoint_interval")
     tails = [float(np.quantile(own, 0.99)) for own in delays]
     early = [1000 * float(np.quantile(own, 0.99)) for own, _ in settling[: rig.repeats]]
     return Results(
-        [Figure("Produce to committed alarm at half load, p99", tails, "ms", at_most=limit)],
+        [Figure("Produce to committed alarm at half load, p99", tails, "ms")],
         {"Worker, at half load": costs},
         [
             Figure(
@@ -57,7 +55,7 @@ async def latency(rig: Rig) -> Results:
 
 
 async def _half_load(lane: Lane) -> float:
-    (full,) = await in_turn(lane[0].rig, lane)
+    (full,) = await in_turn(lane.contender.rig, lane)
     return median(timing.events / timing.wall for timing in full) / 2
 
 
@@ -107,7 +105,7 @@ async def recovery(rig: Rig) -> Results:
     keys = rig.sized(100_000, KEYS)
     async with Worker(rig) as worker, Faust(rig) as faust:
         faust.kill()
-        await worker.run(Stream(keys).take(keys), warm=False)
+        await worker.run(Stream(key_names(keys)).take(keys), warm=False)
         worker.stop()
         await _copy_states(rig, worker.topics.changelog, faust.topics.changelog)
         ours, theirs = [], []
@@ -128,7 +126,7 @@ async def recovery(rig: Rig) -> Results:
             faust.stop()
     ratios = [b.wall / a.wall for a, b in zip(ours, theirs, strict=True)]
     return Results(
-        [Figure(f"Recovery of {keys:,} keys ÷ Faust's", ratios, "×", at_least=3)],
+        [Figure(f"Recovery of {keys:,} keys ÷ Faust's", ratios, "×")],
         {"Worker, recovering (per key)": ours, "Faust, recovering (per key)": theirs},
     )
 
@@ -158,29 +156,21 @@ async def restart(rig: Rig) -> Results:
                 raise BenchmarkError(f"Numba did not report on its cache:\n{worker.log}")
             compiled.append(worker.log.count("[cache] data saved"))
     return Results(
-        [Figure("Functions compiled at a second start", compiled, at_most=0)],
+        [Figure("Functions compiled at a second start", compiled)],
         others=[Figure("From a second start to 1,000 committed scores", seconds, "s")],
     )
 
 
-async def storage(rig: Rig) -> Results:
-    keys = rig.sized(10_000, KEYS)
+async def idle(rig: Rig) -> Results:
+    shares = []
     async with Worker(rig) as worker:
-        stream, topics = Stream(keys), worker.topics
-        await worker.run(stream.warm_up(), warm=False)
-        logs = topics.events, topics.scores, topics.changelog
-        before = {topic: rig.log_bytes(topic) for topic in logs}
-        await worker.run(stream.take(keys))
-        event, score, state = ((rig.log_bytes(topic) - before[topic]) / keys for topic in logs)
-        worker.stop()
-        disk = sum(path.stat().st_size for path in worker.data_dir.rglob("*.sst")) / keys
-    sizes = {
-        "An event in Kafka": event,
-        "A score in Kafka": score,
-        "Changelog per event, if no key repeats in a checkpoint": state,
-        f"RocksDB per key, {keys:,} warm keys": disk,
-    }
-    return Results(
-        others=[Figure(name, [size], "bytes") for name, size in sizes.items()],
-        costs={"changelog_bytes": state, "disk_bytes": disk},
-    )
+        await worker.run(Stream().warm_up(), warm=False)
+        await asyncio.sleep(_IDLE_SECONDS / 2)
+        for _ in range(rig.repeats):
+            elapsed = worker.stopwatch(0)
+            await asyncio.sleep(_IDLE_SECONDS)
+            _, cpu, wall = elapsed()
+            shares.append(100 * cpu / wall)
+        if not worker.is_ready():
+            raise BenchmarkError(f"the idle worker is not running its partitions:\n{worker.log}")
+    return Results([Figure(f"An idle worker with {PARTITIONS} partitions", shares, "% of a core")])

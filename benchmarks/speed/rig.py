@@ -7,6 +7,7 @@ from itertools import count, zip_longest
 from pathlib import Path
 
 from aiokafka.errors import NotLeaderForPartitionError, UnknownTopicOrPartitionError
+from aiokafka.protocol.admin import DeleteTopicsRequest
 from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.structs import TopicPartition
 
@@ -55,6 +56,9 @@ class Rig(Effort):
                 return name, topics
             except (NotLeaderForPartitionError, UnknownTopicOrPartitionError):
                 await asyncio.sleep(0.1)
+
+    async def delete_topics(self, topics: Topics) -> None:
+        await self.client.send(self.client.controller, DeleteTopicsRequest(topics.all, 20_000))
 
     def another_client(self) -> KafkaClient:
         return KafkaClient(Config(broker=self.broker))

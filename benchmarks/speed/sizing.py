@@ -1,4 +1,4 @@
-"""A sizing guide, extrapolated from what one worker was measured to cost."""
+"""A sizing guide, extrapolated from one worker's costs when all of its keys are active."""
 
 import math
 
@@ -22,14 +22,14 @@ _HEADER = (
 
 def sizing_guide(costs: UnitCosts) -> str:
     """Empty unless the run measured all the costs."""
-    if not {"cpu_seconds", "changelog_bytes", "disk_bytes"} <= costs.keys():
+    if not UnitCosts.__annotations__.keys() <= costs.keys():
         return ""
     rows = []
     for keys in _KEYS:
         rate = keys / _SECONDS_BETWEEN_EVENTS
         workers = math.ceil(rate * costs["cpu_seconds"] / _LOAD)
         partitions = max(PARTITIONS, 2 * workers, keys // _KEYS_PER_PARTITION)
-        disk, changelog = costs["disk_bytes"], costs["changelog_bytes"]
-        sizes = keys * disk / 1e9, keys * changelog / 1e9, rate * changelog / 1e6
+        disk, state = costs["disk_bytes"], costs["state_bytes"]
+        sizes = keys * disk / 1e9, keys * state / 1e9, rate * costs["changelog_bytes"] / 1e6
         rows.append([format_number(value) for value in (keys, rate, workers, partitions, *sizes)])
     return table(_HEADER, rows)
