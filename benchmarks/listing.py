@@ -61,6 +61,7 @@ class Cost(NamedTuple):
     cpu_seconds: float
     peak_mb: float
     rows: int
+    load: float  # the machine's, over the last minute
 
 
 def warmed() -> Driver:
@@ -138,7 +139,7 @@ def measure(scratch: Path, *arguments: str) -> Cost:
     cpu_seconds, peak_mb = map(float, subprocess.check_output(command).split())
     seconds = time.time() - began
     with output.open() as lines:
-        return Cost(began, seconds, cpu_seconds, peak_mb, sum(1 for _ in lines))
+        return Cost(began, seconds, cpu_seconds, peak_mb, sum(1 for _ in lines), os.getloadavg()[0])
 
 
 def longest_pause(scored: dict[int, list[float]], start: float, seconds: float) -> float:
@@ -191,6 +192,7 @@ def trial(broker: str, scratch: Path, driver: Driver, keys: int, copy: bool) -> 
         costs["copy-state"] = measure(scratch, "copy-state", *kafka, *to)
     for name, cost in costs.items():
         figures = f"{cost.seconds:.1f} | {cost.cpu_seconds:.1f} | {cost.peak_mb:.0f}"
+        figures += f" | {cost.load:.1f}"
         print(
             f"| `{name}` | {keys:,} | {size / 1e9:.2f} | {figures} | {pauses.get(name, '')} |",
             flush=True,
@@ -203,8 +205,8 @@ def main(
     copy: Annotated[bool, typer.Option(help="Also time copy-state, to 32 partitions.")] = False,
 ) -> None:
     driver = warmed()
-    print("| command | keys | changelog, GB | elapsed, s | CPU, s | peak, MB | ", end="")
-    print("worker's longest pause, s (before) |\n" + "|---" * 7 + "|")
+    print("| command | keys | changelog, GB | elapsed, s | CPU, s | peak, MB | load | ", end="")
+    print("worker's longest pause, s (before) |\n" + "|---" * 8 + "|")
     with (
         tempfile.TemporaryDirectory(prefix="rfsstream-listing-") as scratch,
         LocalBroker(Path(scratch, "kafka")) as broker,

@@ -29,9 +29,8 @@ from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.copied import CopyRecord
 from rfsstream.worker.progress import PartitionProgress
 
-_PATIENCE_SECONDS = (
-    30.0  # from the first error that may pass, such as a new topic's lack of leaders
-)
+# From the first error that may pass, such as a new topic's lack of leaders.
+_PATIENCE_SECONDS = 30.0
 
 
 @dataclass
@@ -123,19 +122,15 @@ class _Copier:
 
     def _check_repeat(self, earlier: CopyRecord, record: CopyRecord) -> None:
         """State can be written again, but not input that has been moved, nor a finished copy."""
-        is_same = (earlier.partitioner, earlier.source_ends) == (
-            record.partitioner,
-            record.source_ends,
-        )
-        if earlier.sources != record.sources or (
-            not is_same and (earlier.is_whole or earlier.moved)
-        ):
+        is_same = earlier.partitioner == record.partitioner
+        is_same &= earlier.source_ends == record.source_ends
+        is_final = earlier.is_whole or earlier.moved
+        if earlier.sources != record.sources or (is_final and not is_same):
             raise self.target.has_state()
 
     async def _check_nothing_new(self, unread: Offsets, earlier: CopyRecord) -> None:
-        if new := await with_records(
-            self.client, _not_yet_moved(unread, earlier), self.source.ends
-        ):
+        starts = _not_yet_moved(unread, earlier)
+        if new := await with_records(self.client, starts, self.source.ends):
             raise RfsstreamError(
                 f"{new[0].topic} has been written to since it was copied to {self.target.name!r}: "
                 "stop its producers, and copy to another name"
