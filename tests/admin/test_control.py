@@ -10,6 +10,8 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from rfsstream.errors import InputError
+from rfsstream.files.outgoing import event_records
 from rfsstream.pipeline.control.commands import BACKFILL_HEADER, COMMAND_HEADER, Reset, new_id
 from rfsstream.pipeline.messages import encode
 from rfsstream.pipeline.state.entries import BACKFILL, KEY, MUTE, decode_value
@@ -139,7 +141,12 @@ def answering(answer, deployment, *arguments, status=0):
     return done.stderr
 
 
-def test_a_backfill_teaches_live_keys_and_a_plain_send_warns(deployment, tmp_path):
+def cut_short(*arguments):
+    yield from event_records(*arguments)
+    raise InputError("the rest of the file is damaged")
+
+
+def test_a_backfill_teaches_live_keys_and_a_plain_send_warns(deployment, tmp_path, monkeypatch):
     now, history = time.time(), stream(60, "ad", odd_every=25)
     path = write_events(tmp_path / "history.jsonl", history)
     later = stream(5, "ad", seed=1, odd_every=5)
@@ -150,7 +157,12 @@ def test_a_backfill_teaches_live_keys_and_a_plain_send_warns(deployment, tmp_pat
         output(deployment, "scores", 2)
         warning = run(deployment, "send", path).err
         assert re.search(r"warning: the key 'a' and at least 1 other .* --backfill", warning)
+        with monkeypatch.context() as patch:
+            patch.setattr("rfsstream.cli.actions.send.event_records", cut_short)
+            said = run(deployment, "send", "--backfill", path, status=1).err
+            assert "cut short, so nothing is learned" in said
         assert "taught 120 windows\n" in run(deployment, "send", "--backfill", path).err
+        assert not any(name.startswith(BACKFILL) for name in stored_state(deployment))
         assert not any(row["warming_up"] for row in run(deployment, "keys").json_lines())
         assert (len(output(deployment, "scores")), output(deployment, "alarms")) == (122, [])
         assert total(workers, "backfilled_windows_total") == 120
@@ -230,6 +242,23 @@ def test_only_a_marked_and_well_formed_command_acts_and_only_once(deployment):
         produce(broker, feedback, [("x", reset)], marked)
         run(deployment, "mute", "other", "--for=1h")  # once this is applied, so is all before it
         assert worker.metric("rfsstream_keys") == 3
+
+
+def test_a_queued_reset_waits_for_a_long_backlog_and_for_a_fit(deployment, tmp_path):
+    (config := tmp_path / "config.toml").write_text('[[keys]]\nmatch = "f"\ndetector = "ranking"\n')
+    before = stream(100, "a", rate=4000) + stream(110, "f")  # more than one fetch holds
+    after = stream(5, "af", first=200)
+    with (worker := deployment.worker("worker", f"--config={config}")):
+        pass
+    send(deployment, before)
+    assert "queued until a worker" in run(deployment, "reset", "*").err
+    send(deployment, after)
+    with worker:
+        scores = output(deployment, "scores", len(before + after))
+    settings = {"alpha": 0.01, "keys": [{"match": "f", "detector": "ranking"}]}
+    assert scores == by_key(
+        expected_scores(before, **settings) + expected_scores(after, **settings)
+    )
 
 
 def stored_state(deployment):
