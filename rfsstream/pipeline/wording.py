@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from rfsstream.detectors.contract import CheckSpec
+from rfsstream.detectors.contract import COUNT_CHECK, CheckSpec
 from rfsstream.pipeline.messages import Check, Region, Score
 
 _UNITS = ((86_400, "d"), (3600, "h"), (60, "m"), (1, "s"))
@@ -38,6 +38,8 @@ def summarise(spec: CheckSpec, score: Score, features: Sequence[str] = ()) -> st
             sentence.format_map(fields)
         except KeyError:
             continue
+        if check.feature and check.feature not in features and _is_of_counts(sentence, score):
+            fields["feature"] = _series(check.feature, score)
         return _fitted(sentence, fields, features).format_map(fields)
     return f"the {spec.name} check alarmed"
 
@@ -72,6 +74,22 @@ def duration(seconds: float) -> str:
     size, unit = next((pair for pair in _UNITS if seconds >= 2 * pair[0]), _UNITS[-1])
     amount = seconds / size
     return f"{amount:.3g}{unit}" if amount < 999 else f"{amount:,.0f}{unit}"
+
+
+def _is_of_counts(sentence: str, score: Score) -> bool:
+    """Whether the feature is a series of counts. Only then does the count check name one."""
+    count = score.checks.get(COUNT_CHECK.name)
+    return "counts" in sentence or bool(count and count.feature)
+
+
+def _series(feature: str, score: Score) -> str:
+    """Words for a series of counts that has no name: "feature 1 is 411" says nothing."""
+    if not (unnamed := re.fullmatch(r"feature (\d+)", feature)):
+        return feature
+    count = score.checks.get(COUNT_CHECK.name)
+    if unnamed[1] == "1" and count and count.feature == feature and count.observed == score.n:
+        return "the count"
+    return f"the count of series {unnamed[1]}"
 
 
 def _fitted(sentence: str, fields: dict[str, str], features: Sequence[str]) -> str:

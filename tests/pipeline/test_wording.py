@@ -3,10 +3,12 @@
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rfsstream import Monitor
 from rfsstream.detectors.contract import CheckSpec
 from rfsstream.detectors.registry import DETECTORS, detector_class
 from rfsstream.pipeline.messages import Check, Region, Score
@@ -96,6 +98,28 @@ def say(spec, check, n=30, features=()):
 def test_sentences(check, figures, feature, sentence):
     spec = SPECS[tuple(check.split())]
     assert say(spec, Check(0.1, *figures, feature=feature), features=("{x}", "y")) == sentence
+
+
+@pytest.mark.parametrize(
+    ("settings", "later", "words"),
+    [
+        ({}, [411], "the count is 411, expected "),
+        ({}, [115], "the count has drifted up: "),
+        ({}, [411, 100], "the count of series 1 is 411, expected "),
+        ({}, [100, 115], "the count of series 2 has drifted up: "),
+        ({"features": ["cases"]}, [411], "cases is 411, expected "),
+        ({"detector": "count-chart"}, [100, 411], "the count of series 2"),
+    ],
+)
+def test_a_series_of_counts_needs_no_name(settings, later, words):
+    alarms = []
+    monitor = Monitor(alpha=1e-4, on_alarm=alarms.append, **settings)
+    for counts in np.random.default_rng(0).poisson(100, (300, len(later))):
+        monitor.observe("key", counts=counts)
+    alarms.clear()
+    for _ in range(40):
+        monitor.observe("key", counts=later)
+    assert words in alarms[0].summary
 
 
 @pytest.mark.parametrize("sentence", SENTENCES)
