@@ -1,22 +1,18 @@
 """Incidents: the changelog says which are open, and the alarm topic what is known of each."""
 
 import math
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct
-from msgspec.structs import replace
 
-from rfsstream.admin.alarm_history import read_alarms
+from rfsstream.admin.alarm_history import read_history
 from rfsstream.config import Config
 from rfsstream.errors import StateError
 from rfsstream.kafka.batches import Record
-from rfsstream.kafka.client import KafkaClient, connect
-from rfsstream.kafka.failures import NotAuthorizedError
-from rfsstream.kafka.topics import Topics
+from rfsstream.kafka.client import connect
 from rfsstream.pipeline.messages import Alarm, Time
 from rfsstream.pipeline.state.entries import KEY, decode_value
 from rfsstream.pipeline.state.model import KeyState
@@ -85,7 +81,7 @@ async def list_incidents(
                     listing.unreadable.append(result)
         if not (open_keys := {key.encode() for key, _ in listed}) and since is None:
             return listing
-        async for alarm, written in _history(client, config, copy, is_wanted_alarm):
+        async for alarm, written in read_history(client, config, copy, is_wanted_alarm):
             identity = alarm.key, alarm.incident
             if not (incident := listed.get(identity) or others.get(identity)):
                 incident = others[identity] = Incident(*identity, alarm.cause)
@@ -99,20 +95,6 @@ async def list_incidents(
                     listed.pop(identity, None)
     listing.incidents = sorted(listed.values(), key=_rank)
     return listing
-
-
-async def _history(
-    client: KafkaClient, config: Config, copy: CopyRecord | None, wanted: Callable[[Record], object]
-) -> AsyncIterator[tuple[Alarm, float]]:
-    """The alarms, after those of the pipelines that the state was copied from."""
-    for name in copy.sources if copy else ():
-        topic = Topics(replace(config, name=name, topics=[])).alarms
-        with suppress(NotAuthorizedError):  # the rights may have gone with the pipeline
-            async for alarm, written in read_alarms(client, topic, wanted):
-                if copy and written < copy.time:
-                    yield alarm, written
-    async for each in read_alarms(client, Topics(config).alarms, wanted):
-        yield each
 
 
 def _summarise(entries: Entries) -> Iterator[Incident | CopyRecord | StateError | None]:

@@ -94,6 +94,8 @@ def test_from_2_partitions_to_8_every_key_goes_on_as_it_would_have(broker, tmp_p
     assert f"by {partitioner}" in said
     assert "warning" not in said
     assert listed("incidents", new) == incidents
+    verdict = ("feedback", incidents[0]["incident"], "true-alarm", "--broker", broker)
+    assert run_program(*verdict, "--name", new.name).err == "verdict recorded\n"
 
     with new.worker("a", *flags) as a, new.worker("b", *flags) as b:
         produce_events(broker, new.name, events[cut:], **placing)
