@@ -44,6 +44,7 @@ class Delivery:
     partitions: int
     receipts: list[Receipt] = field(default_factory=list)  # of the partitions that are done
     unknown: str | None = None  # why the rest cannot be followed
+    is_new_name: bool = False  # no worker has had it, so it may be mistyped
 
     @property
     def is_applied(self) -> bool:
@@ -65,6 +66,7 @@ async def give(
                 inputs |= await log_ends(client, topic)
         try:
             ends = await log_ends(client, topics.changelog, stable=True)
+            delivery.is_new_name = not ends
         except NotAuthorizedError as error:
             delivery.unknown = str(error)
         afters = [{t: end for (t, p), end in inputs.items() if p == n} for n in range(count)]

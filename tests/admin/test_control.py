@@ -161,6 +161,8 @@ def test_a_backfill_teaches_live_keys_and_a_plain_send_warns(deployment, tmp_pat
             patch.setattr("rfsstream.cli.actions.send.event_records", cut_short)
             said = run(deployment, "send", "--backfill", path, status=1).err
             assert "cut short, so nothing is learned" in said
+        said = run(deployment, "send", "--backfill", tmp_path / "absent.jsonl", status=1).err
+        assert "cut short" not in said
         assert "taught 120 windows\n" in run(deployment, "send", "--backfill", path).err
         assert not any(name.startswith(BACKFILL) for name in stored_state(deployment))
         assert not any(row["warming_up"] for row in run(deployment, "keys").json_lines())
@@ -251,7 +253,8 @@ def test_a_queued_reset_waits_for_a_long_backlog_and_for_a_fit(deployment, tmp_p
     with (worker := deployment.worker("worker", f"--config={config}")):
         pass
     send(deployment, before)
-    assert "queued until a worker" in run(deployment, "reset", "*").err
+    said = run(deployment, "reset", "*").err
+    assert said == f"the reset is queued until a worker named {deployment.name!r} runs\n"
     send(deployment, after)
     with worker:
         scores = output(deployment, "scores", len(before + after))
@@ -259,6 +262,12 @@ def test_a_queued_reset_waits_for_a_long_backlog_and_for_a_fit(deployment, tmp_p
     assert scores == by_key(
         expected_scores(before, **settings) + expected_scores(after, **settings)
     )
+
+
+def test_a_mute_for_a_name_that_no_worker_has_had_is_queued_with_a_warning(deployment):
+    said = run(deployment, "mute", "a", "--for=1h").err
+    assert "queued until a worker" in said
+    assert said.endswith("has run here: check --name\n")
 
 
 def stored_state(deployment):

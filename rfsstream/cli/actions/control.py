@@ -82,6 +82,8 @@ def apply(config: Config, command: Command) -> list[Receipt]:
             f"the {command.name} is queued until a worker named {config.name!r} runs"
             + done * bool(delivery.receipts)
         )
+    if delivery.is_new_name:
+        say(f"warning: no worker named {config.name!r} has run here: check --name")
     return []
 
 

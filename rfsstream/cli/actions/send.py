@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
+from itertools import chain, islice
 
 import msgspec
 
@@ -52,6 +53,8 @@ def send_files(
 
 def _send_history(config: Config, topic: str, records: Records, identity: str) -> int:
     asyncio.run(_ensure_feedback(config))
+    # A file that cannot be read at all fails here, with nothing for the workers to discard.
+    records = chain(list(islice(records, 1)), records)
     try:
         return asyncio.run(publish(config, topic, records, [(BACKFILL_HEADER, identity.encode())]))
     except (RfsstreamError, KeyboardInterrupt):
