@@ -1,4 +1,4 @@
-"""The commands of docs/operating.md, run in order against two workers."""
+"""The commands of docs/operating.md, run in order against two workers, on topics made by hand."""
 
 import os
 import re
@@ -6,11 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.support.admin import create_topic
 from tests.support.commands import write_events
 from tests.support.deployment import Deployment
 from tests.support.driver import stream
 from tests.support.paths import DOCS
-from tests.support.topics import unique_name
+from tests.support.topics import topic_names, unique_name
+
+# Those of the first release. A worker may have no right to make another.
+TOPICS = ("events", "points", "feedback", "rekeyed", "scores", "alarms", "dead-letters")
 
 
 def scripts_by_heading():
@@ -36,13 +40,19 @@ def test_the_operators_tasks(broker, tmp_path):
     scripts = scripts_by_heading()
     growing = scripts.pop("Change the number of partitions").replace("larger", unique_name())
     write_events(tmp_path / "history.jsonl", stream(30, ["gate-8"], first=-30))
-    with deployment.worker("a", "--partitions=2"), deployment.worker("b", "--partitions=2"):
+    topics = [f"{deployment.name}.{topic}" for topic in TOPICS]
+    for topic in topics:
+        create_topic(broker, topic, 2)
+    create_topic(broker, deployment.changelog, 2, {"cleanup.policy": "compact"})
+    with deployment.worker("a"), deployment.worker("b"):
         deployment.send(17, ["gate-7", "gate-8", "pump-1"])
         deployment.scores()
         for heading, script in scripts.items():
             said[heading] = run(script)
         still_open = run("rfsstream incidents")
 
+    own = {topic for topic in topic_names(broker) if topic.startswith(deployment.name)}
+    assert own == {*topics, deployment.changelog}
     assert still_open.count('"status":"open"') > 0
     assert run(growing).startswith(still_open)
     assert re.findall(r'^{"key":"(.*?)"', said["See the keys"], re.MULTILINE) == [
