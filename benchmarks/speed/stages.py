@@ -27,14 +27,14 @@ _STAGES = {
     "the detector": "detectors|stats",
     "metrics": "metrics",
     "state and RocksDB": "state|store",
-    "windowing": "windows|windowing",
+    "windowing": "windows|windowing|timegrid",
     "unpacking Kafka batches": "fetching|batches|unpacking",
     "packing Kafka batches": "transactions|packing",
     "checking and grouping events": "validation|batch|batching|arrivals|intake|topics|core",
     "decoding JSON": "decoding|events",
     "encoding outputs": "checkpoint|encoding|messages",
-    "building scores and alarms": "scoring|wording",
-    "network and the rest": f"kafka|session|watermark|concurrency|backpressure|{OUTSIDE}",
+    "building scores and alarms": "scoring|wording|outcome",
+    "network and the rest": f"kafka|partition|session|watermark|concurrency|backpressure|{OUTSIDE}",
 }
 
 
