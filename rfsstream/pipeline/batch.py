@@ -111,7 +111,7 @@ class EventBatch(Generic[OriginT]):
 
     def refused(self) -> Iterator[tuple[OriginT, InputError]]:
         """Each refused row's origin, and why."""
-        pairs = zip(self.origins, self.refusals, strict=True)
+        pairs = zip(self.origins, self.refusals, strict=True) if any(self.refusals) else ()
         return ((origin, error) for origin, error in pairs if error is not None)
 
     def values_of(self, row: int) -> Floats:

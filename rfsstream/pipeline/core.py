@@ -34,13 +34,19 @@ class Pipeline:
 
     With `fit_apart`, a key that is due a fit is put in `waiting`, and its events stay pending. The
     caller runs its `fit_job` elsewhere and then calls `resume`; the key's results are the same.
+
+    With `encoding`, most scores are in an outcome's `encoded`, and only the rest in its `scores`.
     """
 
     def __init__(
-        self, rules: Rules, cache: StateCache | None = None, fit_apart: bool = False
+        self,
+        rules: Rules,
+        cache: StateCache | None = None,
+        fit_apart: bool = False,
+        encoding: bool = False,
     ) -> None:
         self.rules, self.cache = rules, cache or StateCache()
-        self._pending = PendingEvents(self.cache)
+        self._pending, self._encoding = PendingEvents(self.cache), encoding
         self._fit_apart, self.mutes = fit_apart, Mutes(rules, self.cache)
         self._windower = Windower(rules, self.cache)
         timing = [(p.expect_every, p.expire_after) for p in rules.policies if p.timed]
@@ -164,7 +170,7 @@ class Pipeline:
             self._score_stored(queue, now, outcome)
         else:
             state.detector.learned = learned
-            scorer = Scorer(self.rules, queue, outcome)
+            scorer = Scorer(self.rules, queue, outcome, self._encoding)
             for sub_batch in split_queue(queue, policy, state):
                 scorer.score_all(sub_batch)
             scorer.finish()
@@ -178,7 +184,7 @@ class Pipeline:
         self.mutes.mark(batch)
         while done < len(batch):
             batcher = Batcher(self.rules, self.cache, now, outcome)
-            scorer = Scorer(self.rules, batch, outcome)
+            scorer = Scorer(self.rules, batch, outcome, self._encoding)
             done = batcher.split(batch, done)
             for sub_batch in batcher.sub_batches():
                 if self._fit_apart:

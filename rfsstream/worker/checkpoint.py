@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 from rfsstream.errors import InputError
@@ -57,7 +58,8 @@ class Checkpoint:
         self.reasons[error.reason] += 1
 
     def scores(self) -> list[Outgoing]:
-        return [(score.key.encode(), encode(score), NO_HEADERS) for score in self.outcome.scores]
+        keys, values = self.outcome.all_encoded()
+        return list(zip(map(str.encode, keys), values, repeat(NO_HEADERS)))
 
     def alarms(self) -> list[Outgoing]:
         return [(alarm.key.encode(), encode(alarm), NO_HEADERS) for alarm in self.outcome.alarms]

@@ -4,7 +4,7 @@ import logging
 import re
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from itertools import groupby
@@ -17,6 +17,7 @@ from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
+from rfsstream.pipeline.decoding.columns import column
 from rfsstream.pipeline.decoding.events import decode_json, decode_key, encode_event
 from rfsstream.pipeline.decoding.fields import PointFields, record_key
 from rfsstream.pipeline.decoding.points import Point, decode_points, one_refusal
@@ -62,7 +63,7 @@ class Intake:
             if not self._keys_in_values:
                 self._count_misplaced(records[:taken], checkpoint)
                 self._check_key_setting(records[:1])
-        checkpoint.timestamps += [record.timestamp for record in records[:taken]]
+        checkpoint.timestamps += column(records[:taken], "timestamp")
         return taken
 
     def absorb(self, outcome: Outcome, checkpoint: Checkpoint) -> None:
@@ -87,15 +88,42 @@ class Intake:
         return taken
 
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
-        rules, values = self._pipeline.rules, [record.value for record in records]
+        rules, values = self._pipeline.rules, column(records, "value")
         batch = decode_batch(
             values, records, rules.zone, rules.frames, self._value_of, self._fields
         )
-        batch = batch.take(self._complete(topic, batch, now, out))
+        if (keys := self._kafka_keys(topic, records)) is None:
+            batch = batch.take(self._complete(topic, batch, now, out))
+        else:
+            self._complete_keyed(topic, batch, keys, now)
         out.outcome.extend(self._pipeline.observe(batch, now))
         for record, error in batch.refused():
             self._refuse(topic, record, error, out)
         return len(records)
+
+    def _kafka_keys(self, topic: str, records: list[Record]) -> list[str] | None:
+        """The records' keys, in the usual case: each has one, and was written here with it."""
+        keys = column(records, "key")
+        if self._keys_in_values or topic == self._topics.rekeyed or not all(keys):
+            return None
+        try:
+            decoded = {key: key.decode() for key in set(keys)}
+        except UnicodeDecodeError:
+            return None
+        return list(map(decoded.__getitem__, keys))
+
+    def _complete_keyed(
+        self, topic: str, batch: EventBatch[Record], keys: list[str], now: float
+    ) -> None:
+        """As `_complete`, where no row is to be forwarded."""
+        batch.keys, records = keys, batch.origins
+        if not all(batch.ids):
+            prefix = f"{topic}:{self._partition}:"
+            ids = zip(batch.ids, records, strict=True)
+            batch.ids = [given or f"{prefix}{record.offset}" for given, record in ids]
+        if None in batch.times:
+            times = zip(batch.times, _timestamps(records, now), strict=True)
+            batch.times = [fallback if time is None else time for time, fallback in times]
 
     def _complete(
         self, topic: str, batch: EventBatch[Record], now: float, out: Checkpoint
@@ -268,7 +296,7 @@ class Intake:
     def _count_misplaced(self, records: list[Record], out: Checkpoint) -> None:
         if self._partitions == 1:
             return
-        for key, count in Counter([record.key for record in records]).items():
+        for key, count in Counter(column(records, "key")).items():
             is_valid = key and len(key) <= MAX_KEY_BYTES
             if is_valid and partition_for(key, self._partitions) != self._partition:
                 out.misplaced += count
@@ -281,6 +309,11 @@ def _warn_of_unused_key(fields: str) -> None:
         'is a row id or is not text, set key_from = "value"',
         fields,
     )
+
+
+def _timestamps(records: Sequence[Record], now: float) -> list[float]:
+    """The times of records that state none, and were not forwarded."""
+    return [stamp / 1000 if stamp >= 0 else now for stamp in column(records, "timestamp")]
 
 
 def _origin_header(record: Record) -> re.Match[str] | None:

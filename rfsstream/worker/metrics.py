@@ -214,6 +214,9 @@ class Metrics:
                 (self._late if late else self._duplicates).inc(count)
             if muted or part:
                 (self._muted if muted else self._partial).inc(count)
+        for encoded in outcome.encoded:
+            self._events.labels(encoded.detector, "scored").inc(len(encoded.values))
+            self._p_values.observe(encoded.p_values)
         for labels, count in outcome.causes.items():
             self._alarms.labels(*labels).inc(count)
         for reason, count in checkpoint.reasons.items():

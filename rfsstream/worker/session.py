@@ -54,7 +54,7 @@ class Session:
         self._number, self._cache = start.changelog.partition, start.cache
         self.progress = start.progress
         self._committed, self._positions = start.committed, start.positions
-        self._pipeline = Pipeline(shared.rules, self._cache, fit_apart=True)
+        self._pipeline = Pipeline(shared.rules, self._cache, fit_apart=True, encoding=True)
         self._fitting, self.mutes = Fitting(self._pipeline), self._pipeline.mutes
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)

@@ -1,51 +1,54 @@
-"""Decoding records into a batch. Ordinary points go three times as fast as one by one.
+"""Decoding records into a batch. Ordinary points and counts go far faster than one by one.
 
 Most of the cost of an event is the nested lists that JSON parsing makes of its points. Here the
-points stay text until a compiled scan has checked their shape and strung their numbers into one
-flat list for the whole batch. Whatever is not plainly in order is left to `decode_event`, which
-is the definition, and words the errors.
+points stay text until a compiled scan reads them all. Whatever is not plainly in order is left to
+`decode_event`, which is the definition, and words the errors.
 """
 
 from collections.abc import Callable, Sequence
 from datetime import tzinfo
-from struct import pack
+from itertools import chain
 from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
+from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import FRESH, EventBatch, OriginT, as_refusal
-from rfsstream.pipeline.decoding.events import NO_FIELDS, check_nesting, decode_event
+from rfsstream.pipeline.decoding.arrays import IRREGULAR, read_arrays
+from rfsstream.pipeline.decoding.columns import (
+    column,
+    decode_each,
+    lengths,
+    parse_times,
+    texts,
+    too_deep,
+)
+from rfsstream.pipeline.decoding.events import NO_FIELDS, decode_event
 from rfsstream.pipeline.decoding.fields import PointFields, clean_key
-from rfsstream.pipeline.decoding.times import parse_time
 from rfsstream.pipeline.events import Label
-from rfsstream.pipeline.limits import MAX_NESTING, MAX_RECORD_BYTES
-from rfsstream.stats.arrays import Ints
-from rfsstream.stats.compiling import compiled
+from rfsstream.stats.arrays import Floats, Ints
 
-_OPEN, _CLOSE, _COMMA, _SPACE, _MINUS, _ZERO, _NINE = b"[], -09"
-_IRREGULAR = -1  # in place of a dimension
+_NULL = msgspec.Raw(b"null")
 
 
 class _Envelope(msgspec.Struct, gc=False):
-    """`EventMessage`, for points only."""
+    """`EventMessage`, for points and counts only."""
 
-    points: msgspec.Raw
+    points: msgspec.Raw = _NULL
     key: str | int | None = None
     id: str | int | None = None
     time: str | float | None = None
     label: Label | None = None
-    counts: None = None
+    counts: list[float] | None = None
     density: None = None
     partial: None = None
     missing_features: None = None
 
 
 _decode_envelope = msgspec.json.Decoder(_Envelope).decode
-_decode_numbers = msgspec.json.Decoder(list[float]).decode
-_NOT_ORDINARY = _Envelope(msgspec.Raw(b"null"))
+_NOT_ORDINARY = _Envelope()
 
 
 def decode_batch(
@@ -62,9 +65,10 @@ def decode_batch(
     only about values that are not ordinary, and may refuse them too.
     """
     is_usual = fields.points_field in (None, "points")
-    batch = _decode_ordinary(values if is_usual else [None] * len(values), origins, zone, frames)
+    offered = [value or b"" for value in values] if is_usual else [b""] * len(values)
+    batch, left = _decode_ordinary(offered, origins, zone, frames)
     irregular = {}
-    for row in [row for row, dimension in enumerate(batch.dimensions) if dimension == _IRREGULAR]:
+    for row in left:
         try:
             event = decode_event(
                 read_json(origins[row]) if read_json else values[row], zone, frames, fields
@@ -82,37 +86,52 @@ def decode_batch(
 
 
 def _decode_ordinary(
-    values: Sequence[bytes | None], origins: Sequence[OriginT], zone: tzinfo, frames: bool
-) -> EventBatch[OriginT]:
-    """Rows that are not well-formed points are left with the dimension `_IRREGULAR`."""
-    envelopes = list(map(_open, values))
-    texts = [envelope.points for envelope in envelopes]
-    text = np.frombuffer(b"".join(texts), dtype=np.uint8)
-    flat, dimensions, ends = _flatten(text, np.cumsum([*map(len, texts)], dtype=np.int64))
-    try:
-        numbers = _decode_numbers(flat.data)
-    except msgspec.DecodeError:  # a number too large for a float
-        numbers, dimensions[:], ends[:] = [], _IRREGULAR, 0
-    times: list[float | None] = [None] * len(values)
-    for row, envelope in enumerate(envelopes):
-        if envelope.time is not None:
-            try:
-                times[row] = parse_time(envelope.time, zone, frames)
-            except InputError:
-                dimensions[row] = _IRREGULAR
-    return EventBatch(
+    values: Sequence[bytes], origins: Sequence[OriginT], zone: tzinfo, frames: bool
+) -> tuple[EventBatch[OriginT], list[int]]:
+    """The batch, and the rows that are not well-formed points or counts."""
+    envelopes = decode_each(values, _decode_envelope, _NOT_ORDINARY)
+    points = column(envelopes, "points")
+    point_lengths = lengths(points)
+    numbers, sizes, dimensions = read_arrays(points, point_lengths)
+    kinds: list[Kind] = ["points"] * len(values)
+    if column(envelopes, "counts").count(None) < len(envelopes):
+        numbers = _add_counts(envelopes, kinds, numbers, sizes, dimensions)
+    numbers.flags.writeable = False
+    times, unreadable = parse_times(column(envelopes, "time"), zone, frames)
+    dimensions[unreadable + too_deep(values, lengths(values) - point_lengths)] = IRREGULAR
+    keys = column(envelopes, "key")
+    cleaned = {key: clean_key(key) for key in set(keys)}
+    batch = EventBatch(
         origins=origins,
-        keys=[clean_key(each.key) for each in envelopes],
-        ids=["" if each.id is None else str(each.id) for each in envelopes],
+        keys=list(map(cleaned.__getitem__, keys)),
+        ids=texts(column(envelopes, "id"), ""),
         times=times,
-        kinds=["points"] * len(values),
+        kinds=kinds,
         dimensions=dimensions.tolist(),
-        labels=[each.label for each in envelopes],
-        values=np.frombuffer(pack(f"{len(numbers)}d", *numbers)),
-        offsets=np.concatenate(([0], ends)),
+        labels=column(envelopes, "label"),
+        values=numbers,
+        offsets=np.concatenate(([0], sizes.cumsum())),
         arrivals=[FRESH] * len(values),
         refusals=[None] * len(values),
     )
+    return batch, np.flatnonzero(dimensions == IRREGULAR).tolist()
+
+
+def _add_counts(
+    envelopes: list[_Envelope], kinds: list[Kind], points: Floats, sizes: Ints, dimensions: Ints
+) -> Floats:
+    """Fill in the rows that are counts, and return their numbers among those of the points."""
+    dimensions[[each.counts is not None for each in envelopes]] = IRREGULAR
+    rows = [row for row, each in enumerate(envelopes) if each.counts and each.points == _NULL]
+    counts = [envelopes[row].counts or () for row in rows]
+    is_count = np.zeros(len(envelopes), np.bool_)
+    is_count[rows] = True
+    sizes[is_count] = dimensions[is_count] = lengths(counts)
+    for row in rows:
+        kinds[row] = "counts"
+    numbers, of_counts = np.empty(sizes.sum()), np.repeat(is_count, sizes)
+    numbers[of_counts], numbers[~of_counts] = list(chain.from_iterable(counts)), points
+    return numbers
 
 
 def _replace_values(batch: EventBatch[Any], by_row: dict[int, bytes]) -> None:
@@ -126,65 +145,3 @@ def _replace_values(batch: EventBatch[Any], by_row: dict[int, bytes]) -> None:
     sizes[list(by_row)] = [len(values) // 8 for values in by_row.values()]
     batch.values = np.frombuffer(b"".join([*pieces, old[copied:]]))
     batch.offsets = np.concatenate(([0], sizes.cumsum()))
-
-
-def _open(value: bytes | None) -> _Envelope:
-    if not value or len(value) > MAX_RECORD_BYTES:
-        return _NOT_ORDINARY
-    try:
-        envelope = _decode_envelope(value)
-        if len(value) - len(envelope.points) > 2 * MAX_NESTING:  # room for too many brackets
-            check_nesting(value)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, InputError):
-        return _NOT_ORDINARY
-    return envelope
-
-
-@compiled
-def _flatten(text: NDArray[np.uint8], stops: Ints) -> tuple[NDArray[np.uint8], Ints, Ints]:
-    """From JSON values laid end to end, one JSON list of all their numbers; each value's
-    dimension; and where its numbers end in that list. An irregular value adds none."""
-    flat = np.empty(len(text) + 2, dtype=np.uint8)
-    dimensions, ends = np.empty(len(stops), dtype=np.int64), np.empty(len(stops), dtype=np.int64)
-    flat[0] = _OPEN
-    start, written, total = 0, 1, 0
-    for index, stop in enumerate(stops):
-        dimension, count, size = _copy_numbers(text[start:stop], flat[written:])
-        if dimension != _IRREGULAR:
-            written, total = written + size, total + count
-        dimensions[index], ends[index], start = dimension, total, stop
-    last = max(1, written - 1)  # over the final comma
-    flat[last] = _CLOSE
-    return flat[: last + 1], dimensions, ends
-
-
-@compiled
-def _copy_numbers(text: NDArray[np.uint8], out: NDArray[np.uint8]) -> tuple[int, int, int]:
-    """Copy a valid JSON value's numbers, each with a comma after it. Returns the dimension, the
-    count of numbers and the bytes written."""
-    depth, rows, count, dimension, loose, size, at = 0, 0, 0, 0, 0, 0, 0
-    if text[0] != _OPEN:
-        return _IRREGULAR, 0, 0
-    while at < len(text):
-        char = text[at]
-        if char == _MINUS or _ZERO <= char <= _NINE:
-            while text[at] != _COMMA and text[at] != _CLOSE:
-                out[size] = text[at]
-                size, at = size + 1, at + 1
-            out[size] = _COMMA
-            size, count, loose = size + 1, count + 1, loose + (depth == 1)
-            continue
-        if char == _OPEN:
-            depth += 1
-        elif char == _CLOSE:
-            if depth == 2:
-                rows, dimension = rows + 1, dimension or count
-                if count != rows * dimension or not dimension:
-                    return _IRREGULAR, 0, 0
-            depth -= 1
-        if depth > 2 or (char > _SPACE and char != _OPEN and char != _CLOSE and char != _COMMA):
-            return _IRREGULAR, 0, 0
-        at += 1
-    if loose and rows:
-        return _IRREGULAR, 0, 0
-    return 1 if loose else dimension, count, size

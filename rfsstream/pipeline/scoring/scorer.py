@@ -1,5 +1,6 @@
 """Running a batch through its detectors, and following the scores into incidents."""
 
+from itertools import compress
 from operator import itemgetter
 from typing import Any
 
@@ -10,16 +11,19 @@ from rfsstream.detectors.contract import DEFERRED, WARMING_UP, Batch, Findings
 from rfsstream.pipeline.batch import FRESH, HISTORY, LATE, EventBatch
 from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import Alarm, Score
-from rfsstream.pipeline.outcome import Outcome
+from rfsstream.pipeline.outcome import EncodedScores, Outcome
 from rfsstream.pipeline.scoring.arrivals import AHEAD, AHEAD_NOTE
 from rfsstream.pipeline.scoring.batching import SubBatch
 from rfsstream.pipeline.scoring.incidents import follow
 from rfsstream.pipeline.scoring.incomplete import amend_scores, hide_missing
 from rfsstream.pipeline.scoring.longitudes import not_in_degrees, observe_apart
 from rfsstream.pipeline.scoring.restarts import OVERFLOW
-from rfsstream.pipeline.scoring.scores import make_scores
+from rfsstream.pipeline.scoring.routine import encode_routine, routine_rows
+from rfsstream.pipeline.scoring.scores import make_scores, window_sizes
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.model import KeyState
+from rfsstream.stats.arrays import Bools, Ints
+from rfsstream.stats.compiling import compiled
 
 
 def run_detector(rules: Rules, sub_batch: SubBatch, windows: Batch) -> Findings:
@@ -56,30 +60,87 @@ def is_warming_up(rules: Rules, state: KeyState, event: Event) -> bool:
 
 
 class Scorer:
-    """Scores one batch, a sub-batch at a time, and puts the results in the order of its rows."""
+    """Scores one batch, a sub-batch at a time, and puts the results in the order of its rows.
 
-    def __init__(self, rules: Rules, batch: EventBatch[Any], outcome: Outcome) -> None:
-        self._rules, self._batch, self._outcome = rules, batch, outcome
+    With `encoding`, routine scores go into the outcome as JSON, and never become objects.
+    """
+
+    def __init__(
+        self, rules: Rules, batch: EventBatch[Any], outcome: Outcome, encoding: bool = False
+    ) -> None:
+        self._rules, self._batch, self._outcome, self._encoding = rules, batch, outcome, encoding
         self._scores: list[Score | None] = [None] * len(batch)
         self._alarms: list[tuple[int, Alarm]] = []
+        self._encoded: list[EncodedScores] = []  # whose places are rows, until `finish`
 
     def score(self, sub_batch: SubBatch) -> SubBatch:
         """Score what can be scored at once, and return the rows that wait for their key's fit."""
         if not sub_batch.rows:
             return sub_batch
-        events, policy, states = (
-            self._batch.take(sub_batch.rows),
-            sub_batch.policy,
-            sub_batch.states,
-        )
+        events, policy = self._batch.take(sub_batch.rows), sub_batch.policy
         windows = _detector_input(self._rules, events, sub_batch)
         findings = run_detector(self._rules, sub_batch, hide_missing(events, windows, policy))
-        scores = make_scores(events, windows, findings, policy, self._rules)
-        causes = amend_scores(events, scores, findings, policy, self._rules)
-        self._note_mishaps(events, sub_batch, findings, scores)
-        deferred, by_row = set(np.flatnonzero(findings.status == DEFERRED).tolist()), self._scores
+        if overflowed := set(findings.overflowed):
+            owners = zip(events.keys, sub_batch.key_index, strict=True)
+            self._outcome.restarted |= {key: OVERFLOW for key, i in owners if i in overflowed}
+        sizes = window_sizes(windows)
+        if self._encoding:
+            rest = self._encode_routine(sub_batch, events, sizes, findings)
+            sub_batch, events = sub_batch.only(rest), events.take(rest)
+            sizes, findings = sizes[rest], _take(findings, rest)
+        if sub_batch.rows:
+            self._make_and_follow(sub_batch, events, sizes, findings)
+        return sub_batch.only(np.flatnonzero(findings.status == DEFERRED).tolist())
+
+    def score_all(self, sub_batch: SubBatch) -> None:
+        """Score every row, stopping to fit where a key needs it."""
+        while (sub_batch := self.score(sub_batch)).rows:
+            train(sub_batch, set(sub_batch.key_index))
+
+    def finish(self) -> None:
+        """Add the scores and alarms to the outcome."""
+        outcome = self._outcome
+        if self._encoded:
+            is_scored = np.fromiter(map(bool, self._scores), np.bool_, len(self._scores))
+            for encoded in self._encoded:
+                is_scored[encoded.places] = True
+            places = outcome.score_count + is_scored.cumsum() - 1
+            outcome.encoded += [each._replace(places=places[each.places]) for each in self._encoded]
+        outcome.scores += filter(None, self._scores)
+        outcome.alarms += [alarm for _, alarm in sorted(self._alarms, key=itemgetter(0))]
+
+    def _encode_routine(
+        self, sub_batch: SubBatch, events: EventBatch[Any], sizes: Ints, findings: Findings
+    ) -> list[int]:
+        """Returns the members that are left."""
+        policy, frames = sub_batch.policy, self._rules.frames
+        routine = routine_rows(events, sizes, findings, policy.alpha)
+        may_alarm = findings.p_value < policy.alpha
+        may_alarm[list(events.missing)] = True
+        is_active = [bool(state.incident.id or state.incident.streak) for state in sub_batch.states]
+        waits = policy.close_after * np.array(is_active)
+        _leave_incidents(routine, may_alarm, np.array(sub_batch.key_index), waits, policy.close_after)
+        if routine.any():
+            names = self._rules.feature_names(policy, sub_batch.dimension)
+            values = encode_routine(events, sizes, findings, routine, policy, names, frames)
+            keys = list(compress(events.keys, routine.tolist()))
+            rows, p_values = np.array(sub_batch.rows)[routine], findings.p_value[routine]
+            self._encoded.append(EncodedScores(policy.detector.name, keys, values, p_values, rows))
+        rest: list[int] = np.flatnonzero(~routine).tolist()
+        return rest
+
+    def _make_and_follow(
+        self, sub_batch: SubBatch, events: EventBatch[Any], sizes: Ints, findings: Findings
+    ) -> None:
+        policy, states, by_row = sub_batch.policy, sub_batch.states, self._scores
         names = self._rules.feature_names(policy, sub_batch.dimension)
-        silent = deferred
+        scores = make_scores(events, sizes, findings, policy, names, self._rules.frames)
+        causes = amend_scores(events, scores, findings, policy, self._rules)
+        if AHEAD in events.arrivals:
+            for score, status in zip(scores, events.arrivals, strict=True):
+                if status == AHEAD:
+                    score.message = AHEAD_NOTE
+        silent = deferred = set(np.flatnonzero(findings.status == DEFERRED).tolist())
         if HISTORY in events.arrivals:
             silent = deferred | {i for i, status in enumerate(events.arrivals) if status == HISTORY}
             self._outcome.backfilled += len(silent) - len(deferred)
@@ -97,28 +158,35 @@ class Scorer:
                     self._alarms += [(row, alarm) for alarm in alarms]
                 if score.alarm:
                     self._outcome.causes[score.detector, cause.name] += 1
-        return sub_batch.only(sorted(deferred))
 
-    def score_all(self, sub_batch: SubBatch) -> None:
-        """Score every row, stopping to fit where a key needs it."""
-        while (sub_batch := self.score(sub_batch)).rows:
-            train(sub_batch, set(sub_batch.key_index))
 
-    def finish(self) -> None:
-        """Add the scores and alarms to the outcome."""
-        self._outcome.scores += filter(None, self._scores)
-        self._outcome.alarms += [alarm for _, alarm in sorted(self._alarms, key=itemgetter(0))]
+@compiled
+def _leave_incidents(
+    routine: Bools, may_alarm: Bools, key_index: Ints, waits: Ints, close_after: int
+) -> None:
+    """A window is not routine while its key may have an incident, or a streak towards one.
 
-    def _note_mishaps(
-        self, events: EventBatch[Any], sub_batch: SubBatch, findings: Findings, scores: list[Score]
-    ) -> None:
-        if overflowed := set(findings.overflowed):
-            owners = zip(events.keys, sub_batch.key_index, strict=True)
-            self._outcome.restarted |= {key: OVERFLOW for key, i in owners if i in overflowed}
-        if AHEAD in events.arrivals:
-            for score, status in zip(scores, events.arrivals, strict=True):
-                if status == AHEAD:
-                    score.message = AHEAD_NOTE
+    `waits` has, for each key, how many more normal windows are sure to end those.
+    """
+    for member, key in enumerate(key_index):
+        if may_alarm[member]:
+            waits[key] = close_after
+        elif routine[member] and waits[key]:
+            routine[member], waits[key] = False, waits[key] - 1
+
+
+def _take(findings: Findings, rows: list[int]) -> Findings:
+    notes, regions = findings.notes, findings.regions
+    return Findings(
+        findings.status[rows],
+        findings.statistic[rows],
+        findings.p_value[rows],
+        findings.cause[rows],
+        findings.checks[rows],
+        findings.rebaselined[rows],
+        notes={new: notes[row] for new, row in enumerate(rows) if row in notes},
+        regions={new: regions[row] for new, row in enumerate(rows) if row in regions},
+    )
 
 
 def _detector_input(rules: Rules, events: EventBatch[Any], sub_batch: SubBatch) -> Batch:

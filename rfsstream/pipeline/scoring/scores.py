@@ -22,38 +22,47 @@ from rfsstream.detectors.contract import (
 )
 from rfsstream.pipeline.batch import DUPLICATE, LATE, EventBatch
 from rfsstream.pipeline.messages import SCHEMA, Check, Region, Score
-from rfsstream.pipeline.settings.rules import Policy, Rules
-from rfsstream.stats.arrays import Floats
+from rfsstream.pipeline.settings.rules import Policy
+from rfsstream.stats.arrays import Floats, Ints
 
 _LARGEST_WHOLE = 2.0**53
 
 
+def window_sizes(windows: Batch) -> Ints:
+    """Each score's `n`."""
+    if windows.kind == "points":
+        return np.diff(windows.offsets)
+    if windows.kind == "counts":
+        sums: Ints = windows.values.sum(axis=1).astype(np.int64)
+        return sums
+    return np.full(len(windows), windows.dimension)
+
+
 def make_scores(
-    events: EventBatch[Any], windows: Batch, findings: Findings, policy: Policy, rules: Rules
+    events: EventBatch[Any],
+    sizes: Ints,
+    findings: Findings,
+    policy: Policy,
+    names: Sequence[str],
+    frames: bool,
 ) -> list[Score]:
-    """One score for each row of `events`, which the detector saw as `windows`."""
+    """One score for each row. `names` are the features', where known."""
     scored = findings.status == SCORED
     p_values = np.where(scored, findings.p_value, np.nan)
-    if windows.kind == "points":
-        sizes = np.diff(windows.offsets)
-    elif windows.kind == "counts":
-        sizes = windows.values.sum(axis=1).astype(np.int64)
-    else:
-        sizes = np.full(len(windows), windows.dimension)
     scores = list(
         map(
             Score,
             repeat(SCHEMA),
             events.ids,
             events.keys,
-            _times(events.times, rules.frames),
+            message_times(events.times, frames),
             repeat(policy.detector.name),
             ["scored" if is_scored else "warming_up" for is_scored in scored.tolist()],
             sizes.tolist(),
             _optional(np.where(scored, findings.statistic, np.nan)),
             _optional(p_values),
             (p_values < policy.alpha).tolist(),
-            _check_maps(policy, findings, rules.feature_names(policy, windows.dimension)),
+            _check_maps(policy, findings, names),
         )
     )
     if any(events.arrivals) or any(events.labels):
@@ -64,7 +73,11 @@ def make_scores(
     return scores
 
 
-def _times(times: list[float | None], frames: bool) -> list[Any]:
+def feature_name(names: Sequence[str], feature: int) -> str:
+    return names[feature] if feature < len(names) else f"feature {feature + 1}"
+
+
+def message_times(times: list[float | None], frames: bool) -> list[Any]:
     if frames:
         return _optional(np.array(times, dtype=np.float64), whole=True)
     if None not in times:
@@ -119,8 +132,7 @@ def _checks(spec: CheckSpec, table: Floats, names: Sequence[str]) -> list[Check]
         )
     )
     for row in np.flatnonzero(details[:, FEATURE] >= 0).tolist():
-        feature = int(details[row, FEATURE])
-        full[row].feature = names[feature] if feature < len(names) else f"feature {feature + 1}"
+        full[row].feature = feature_name(names, int(details[row, FEATURE]))
     for sign, word in zip((-1, 1), spec.directions, strict=True):
         for row in np.flatnonzero(details[:, DIRECTION] == sign).tolist():
             full[row].direction = word
