@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from rfsstream.errors import InputError
-from rfsstream.pipeline.batch import FRESH, EventBatch, as_refusal
-from rfsstream.pipeline.decoding.fields import missing_field
+from rfsstream.pipeline.batch import FRESH, EventBatch
 from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.decoding.validation import validate
 from rfsstream.pipeline.events import Event
@@ -20,7 +18,6 @@ from rfsstream.pipeline.scoring.scorer import Scorer
 from rfsstream.pipeline.settings.rules import Policy, Rules
 from rfsstream.pipeline.state.cache import StateCache
 from rfsstream.pipeline.state.model import ArrivalBlock, KeyState
-from rfsstream.pipeline.windows.clock import DIRECT
 from rfsstream.pipeline.windows.timers import Timers
 from rfsstream.pipeline.windows.windowing import WINDOWS_PER_STEP, Windower
 from rfsstream.pipeline.wording import duration
@@ -81,16 +78,8 @@ class Pipeline:
         Bad points get a refusal. Returns how many were taken: the rest are to be offered again.
         """
         closed: list[Event] = []
-        heard, taken, outcome = {}, 0, Outcome()
-        while taken < len(points) and len(closed) < WINDOWS_PER_STEP:
-            point, source, taken = points[taken], sources[taken] if sources else DIRECT, taken + 1
-            try:
-                heard[point.key] = self._windower.add(point, source, now, closed, outcome)
-            except InputError as error:
-                point.refusal = as_refusal(error)
-            else:
-                if point.lacks:  # it counts only if its window gets no complete point
-                    point.refusal = missing_field(point.lacks)
+        outcome = Outcome()
+        taken, heard = self._windower.add_all(points, sources, now, closed, outcome)
         self._score_stored(EventBatch.of(closed), now, outcome)
         for key, state in heard.items():
             state.timers.last_seen, state.timers.silent = now, False

@@ -102,6 +102,7 @@ class TimeGrid:
             reference = datetime(2025, 1, 1, tzinfo=UTC).timestamp()
             self._origin -= round(wall_clock(reference, self.zone) - reference) * _MICRO
         self.start = lru_cache(maxsize=4096)(self._start)
+        self.name = lru_cache(maxsize=4096)(self._name)
 
     def _start(self, index: int) -> float:
         if self.months:
@@ -138,7 +139,7 @@ class TimeGrid:
         """The window's length over the usual length."""
         return 1.0 if self.even else (self.start(index + 1) - self.start(index)) / self.width
 
-    def name(self, index: int) -> str:
+    def _name(self, index: int) -> str:
         """The window's start, as it appears in ids."""
         start = self.start(index)
         return f"{start:.15g}" if self.frames else rfc3339(start)

@@ -1,6 +1,7 @@
 """From the records that `send --backfill` has marked, into their backfill's spool."""
 
 import re
+from operator import attrgetter
 
 from rfsstream.errors import InputError
 from rfsstream.kafka.batches import Record
@@ -20,6 +21,8 @@ Refused = list[tuple[Record, InputError]]
 
 def backfill_ids(records: list[Record]) -> dict[int, str]:
     """For the records that are history, by their place."""
+    if not any(map(attrgetter("headers"), records)):
+        return {}
     return {
         place: (value or b"").decode("latin-1")
         for place, record in enumerate(records)

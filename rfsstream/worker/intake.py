@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from itertools import groupby
+from itertools import compress, groupby
 
 import msgspec
 
@@ -17,6 +17,7 @@ from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
+from rfsstream.pipeline.decoding.bulk_points import decode_plain_points
 from rfsstream.pipeline.decoding.columns import column
 from rfsstream.pipeline.decoding.events import decode_json, decode_key, encode_event
 from rfsstream.pipeline.decoding.fields import PointFields, record_key
@@ -154,17 +155,22 @@ class Intake:
         refusals: dict[int, list[InputError]] = defaultdict(list)  # by the record's place
         elsewhere: dict[int, list[Point]] = {}
         ends: list[int] = []  # how many points there are, up to each record's end
-        is_rekeyed = topic == self._topics.rekeyed
-        for record in records:
-            own, errors, is_here = self._decode_points(topic, record, now)
+        plain, others = self._decode_plain_points(topic, records, now)
+        for place in [*others, len(records)]:
+            run = plain[len(ends) : place]
+            ends += range(len(points) + 1, len(points) + 1 + len(run))
+            points += run
+            if place == len(records):
+                break
+            own, errors, is_here = self._decode_points(topic, records[place], now)
             if errors:
-                refusals[len(ends)] = errors
+                refusals[place] = errors
             if not is_here:
-                elsewhere[len(ends)] = own
+                elsewhere[place] = own
             else:
                 points += own
-                if is_rekeyed:
-                    sources += [self._origin(topic, record).partition] * len(own)
+                if topic == self._topics.rekeyed:
+                    sources += [self._origin(topic, records[place]).partition] * len(own)
             ends.append(len(points))
         added, outcome = self._pipeline.add_points(points, now, sources)
         # The pipeline may stop early. Later records must then wait, but none is left half taken.
@@ -173,11 +179,10 @@ class Intake:
             more, later = self._pipeline.add_points(points[added:end], now, sources[added:end])
             outcome.extend(later)
             added += more
-        for number, point in enumerate(points[:added]):
-            if point.refusal is None:
-                out.points += 1
-            else:
-                refusals[bisect_right(ends, number)].append(point.refusal)
+        refused = column(points[:added], "refusal")
+        out.points += refused.count(None)
+        for number in compress(range(added), refused):
+            refusals[bisect_right(ends, number)].append(refused[number])
         for place in sorted(place for place in refusals.keys() | elsewhere if place < taken):
             for key in dict.fromkeys(point.key for point in elsewhere.get(place, ())):
                 self._forward(topic, records[place], key, out)
@@ -185,6 +190,15 @@ class Intake:
                 self._refuse(topic, records[place], one_refusal(refusals[place]), out)
         self.absorb(outcome, out)
         return taken
+
+    def _decode_plain_points(
+        self, topic: str, records: list[Record], now: float
+    ) -> tuple[list[Point], Sequence[int]]:
+        """A point for each record, and the places of those that need `_decode_points`."""
+        if (keys := self._kafka_keys(topic, records)) is None:
+            return [], range(len(records))
+        values, times = column(records, "value"), _timestamps(records, now)
+        return decode_plain_points(values, keys, times, self._pipeline.rules)
 
     def _decode_points(
         self, topic: str, record: Record, now: float

@@ -55,17 +55,17 @@ def too_deep(values: Sequence[bytes], unchecked: Ints) -> list[int]:
 
 
 def parse_times(
-    given: list[str | float | None], zone: tzinfo, frames: bool
+    given: list[Any], zone: tzinfo, frames: bool
 ) -> tuple[list[float | None], list[int]]:
     """`parse_time` of each that is not None, and the rows for which that fails."""
     kinds = set(map(type, given))
-    if kinds == {float}:
-        numbers = np.array(given)
-        units = 0 if frames else np.searchsorted(EPOCH_UNITS_FROM, np.abs(numbers), side="right")
-        return (numbers / 1000.0**units).tolist(), []
-    if kinds == {str}:
-        with suppress(ValueError):
-            moments = list(map(datetime.fromisoformat, given))  # type: ignore[arg-type]
+    with suppress(ValueError, OverflowError):
+        if kinds <= {float, int}:
+            numbers = np.array(given, np.float64)
+            units = 0 if frames else np.searchsorted(EPOCH_UNITS_FROM, abs(numbers), side="right")
+            return (numbers / 1000.0**units).tolist(), []
+        if kinds == {str}:
+            moments = list(map(datetime.fromisoformat, given))
             if all(map(attrgetter("tzinfo"), moments)):
                 return list(map(datetime.timestamp, moments)), []
     times: list[float | None] = [None] * len(given)

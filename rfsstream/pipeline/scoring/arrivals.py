@@ -39,7 +39,7 @@ def arrive(arrival: ArrivalBlock, identity: str, time: float | None, now: float)
         return FRESH
     else:
         return LATE
-    arrival.earlier = (latest, *arrival.earlier[: _DEPTH - 1])
+    arrival.earlier = (latest,) + arrival.earlier[: _DEPTH - 1]  # noqa: RUF005 (twice as quick)
     arrival.latest_id, arrival.late_run = identity, 0
     if time is not None:
         arrival.latest_time = time

@@ -2,7 +2,11 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import compress, repeat
+from operator import attrgetter, not_
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
@@ -62,6 +66,8 @@ class Batcher:
         Returns where it stopped. That is early if a key must restart between two of its rows:
         the rest is for another batcher, once these have been scored.
         """
+        if not start and self._split_alike(batch):
+            return len(batch)
         placements, latest_allowed = self.placements, self._now + self._rules.max_ahead
         now = math.inf if self._rules.frames else self._now
         columns = batch.keys, batch.ids, batch.times, batch.kinds, batch.dimensions, batch.refusals
@@ -105,6 +111,39 @@ class Batcher:
         policy, found, why = self._find(key, dimension)
         check_shape(policy, None if why else found, kind, dimension)
         return self._settle(key, policy, found, why, kind, dimension)
+
+    def _split_alike(self, batch: EventBatch[Any]) -> bool:
+        """The usual batch, a column at a time: all of one shape, and with nothing to refuse.
+
+        False if it is another. The keys that have been placed by then would have been anyway.
+        """
+        kinds, dimensions = set(batch.kinds), set(batch.dimensions)
+        times = np.array(batch.times, np.float64)
+        is_timely = EARLIEST_TIME < times.min() and times.max() <= self._now + self._rules.max_ahead
+        is_alike = len(kinds) == 1 == len(dimensions - {0})
+        if not (is_alike and is_timely) or any(batch.refusals) or any(batch.arrivals):
+            return False
+        kind, dimension, keys = kinds.pop(), max(dimensions), batch.keys
+        with_empties = set(compress(keys, map(not_, batch.dimensions))) if 0 in dimensions else ()
+        for key in dict.fromkeys(keys):
+            try:
+                policy, found, why = self._find(key, dimension)
+                check_shape(policy, found, kind, dimension)
+            except InputError:
+                return False
+            has_dimension = found is not None and found.detector.dimension
+            if why or (found and found.new_shape) or (key in with_empties and not has_dimension):
+                return False
+            self._settle(key, policy, found, None, kind, dimension)
+        placements = list(map(self.placements.__getitem__, keys))
+        blocks = map(attrgetter("state.arrival"), placements)
+        now = math.inf if self._rules.frames else self._now
+        batch.arrivals[:] = map(arrive, blocks, batch.ids, batch.times, repeat(now))
+        for sub_batch in self._sub_batches.values():
+            own = [each.sub_batch is sub_batch for each in placements]
+            sub_batch.rows += compress(range(len(batch)), own)
+            sub_batch.key_index += map(attrgetter("key_index"), compress(placements, own))
+        return True
 
     def _place_row(self, batch: EventBatch[Any], row: int) -> Placement | None:
         """As `place`, but the key follows a shape that persists. None if it must restart first."""

@@ -62,14 +62,16 @@ class Buffers:
         if block.pages and _PAGE * (page := min(block.pages)) < stop:
             self._load(key, block, page)
             stop = min(stop, _PAGE * (page + 1))
-        return sorted(index for index in block.open if index < stop)
+        return sorted([index for index in block.open if index < stop])
 
     def pop(self, key: str, block: WindowingBlock, index: int) -> tuple[OpenWindow, Floats]:
         """Remove the window, and return it with its points."""
         window = block.open.pop(index)
-        names = (_name(key, index, number) for number in range(window.chunks))
-        values = np.frombuffer(b"".join([*map(self._cache.pop_chunk, names), window.tail]))
-        return window, values.reshape(-1, block.dimension)
+        values = window.tail
+        if window.chunks:
+            names = (_name(key, index, number) for number in range(window.chunks))
+            values = b"".join([*map(self._cache.pop_chunk, names), values])
+        return window, np.frombuffer(values).reshape(-1, block.dimension)
 
     def _load(self, key: str, block: WindowingBlock, page: int) -> None:
         block.pages.remove(page)

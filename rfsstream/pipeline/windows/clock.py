@@ -44,7 +44,12 @@ class Clock:
     def note(self, block: WindowingBlock, time: float, now: float, source: int = DIRECT) -> None:
         """Take a point's time as evidence."""
         if block.unsettled is None:
-            self._weigh(block, time, now)
+            if block.ahead or time > block.event_time + self._grace:
+                self._weigh(block, time, now)
+            else:  # the usual case, kept quick
+                block.event_time_seen = now
+                if time > block.event_time:
+                    block.event_time = time
             return
         groups = block.unsettled
         # The first group must stop growing, or the watermark would never pass it.

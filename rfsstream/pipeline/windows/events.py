@@ -9,11 +9,13 @@ from rfsstream.pipeline.settings.schema import PipelineSettings
 from rfsstream.pipeline.state.model import Aggregation
 from rfsstream.pipeline.timegrid import TimeGrid
 from rfsstream.stats.arrays import Floats
+from rfsstream.stats.compiling import compiled
 
 NO_POINTS: Floats = np.empty((0, 0))
 PARTIAL_BY_CHANCE = 0.005  # how often a whole window of random times may be taken for partial
 _LEAST_LATE = 0.05  # of a window
 _OFTEN_MISSING = 0.25
+_FEW_POINTS = 64  # up to here, calling NumPy costs more than the sorting
 
 
 def aggregation_of(settings: PipelineSettings) -> Aggregation:
@@ -27,12 +29,15 @@ def window_event(
 
     Points with NaN for a feature are left out, unless the window has no others.
     """
+    identity = f"{key}@{grid.name(index)}"
+    if 1 < len(points) <= _FEW_POINTS and len(in_order := _sort_few(points)):
+        values = in_order.tobytes()
+        return Event(key, identity, grid.start(index), "points", points.shape[1], values, label)
     missing: tuple[int, ...] = ()
     if points.size and np.isnan(points.sum()):
         points, missing = _usable(points)
     if len(points) > 1:
         points = points[np.lexsort(points.T)] + 0.0  # adding zero turns -0.0 into 0.0
-    identity = f"{key}@{grid.name(index)}"
     event = Event.of(key, identity, grid.start(index), "points", points, label)
     event.missing = missing
     return event
@@ -62,6 +67,24 @@ def starts_late(grid: TimeGrid, lead: float, usual_lead: float, points: float) -
         return False
     share = max(grid.width - lead, 0.0) / (grid.width - usual_lead)
     return bool(share**points < PARTIAL_BY_CHANCE)
+
+
+@compiled
+def _sort_few(points: Floats) -> Floats:
+    """By insertion, into the order of `np.lexsort`. There are none if any value is NaN."""
+    in_order = points + 0.0
+    if np.isnan(in_order.sum()):
+        return in_order[:0]
+    for end in range(1, len(points)):
+        for row in range(end, 0, -1):
+            last = points.shape[1] - 1
+            while last and in_order[row - 1, last] == in_order[row, last]:
+                last -= 1
+            if in_order[row - 1, last] <= in_order[row, last]:
+                break
+            for j in range(points.shape[1]):
+                in_order[row - 1, j], in_order[row, j] = in_order[row, j], in_order[row - 1, j]
+    return in_order
 
 
 def _usable(points: Floats) -> tuple[Floats, tuple[int, ...]]:

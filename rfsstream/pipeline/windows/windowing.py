@@ -6,15 +6,27 @@ with the wall clock, which is how silence closes windows.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
+from itertools import repeat
+from operator import attrgetter
+
+import numpy as np
 
 from rfsstream.detectors.contract import Kind
 from rfsstream.errors import InputError
+from rfsstream.pipeline.batch import as_refusal
 from rfsstream.pipeline.decoding.fields import missing_field
 from rfsstream.pipeline.decoding.points import Point
 from rfsstream.pipeline.decoding.validation import check_id, check_key, check_shape, check_time
 from rfsstream.pipeline.events import Event
-from rfsstream.pipeline.limits import MAX_EMPTY_WINDOWS, MAX_POINTS
+from rfsstream.pipeline.limits import (
+    EARLIEST_TIME,
+    LATEST_TIME,
+    MAX_EMPTY_WINDOWS,
+    MAX_ID_LENGTH,
+    MAX_POINTS,
+)
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.scoring.restarts import basis_of, restart, unscored, why_outdated
 from rfsstream.pipeline.settings.rules import Rules
@@ -40,6 +52,8 @@ from rfsstream.pipeline.windows.events import (
 
 # A step closes about this many windows at most, and leaves the rest for the next.
 WINDOWS_PER_STEP = 10_000
+_ROUNDING_SECONDS = 1e-3  # more than a window's start and its number can disagree by
+_REPEATED = "this repeats the point just seen, which was counted"
 
 
 @cache
@@ -60,32 +74,59 @@ class Windower:
         self.clock = Clock(rules.grace, rules.frames)
         self._buffers = Buffers(cache, int(rules.grace / rules.grid.width) if rules.grid else 0)
 
-    def add(
-        self, point: Point, source: int, now: float, closed: list[Event], outcome: Outcome
-    ) -> KeyState:
-        """Put the point in its window, and append the windows that it closes to `closed`."""
-        key, time, grace = point.key, point.time, self._rules.grace
-        grid, state = _grid_of(*self._grid_settings), self._validate(point, now, outcome)
-        if state.windowing is None:
-            start = self.clock.first_time(time, now)
-            state.windowing = WindowingBlock(
-                self._grid_settings, len(point.values) // 8, start, now, grid.index(start - grace)
-            )
-            state.windowing.features, state.windowing.since = self._features, start
-            state.windowing.aggregation = self._aggregation
-        block, index = state.windowing, grid.index(time)
-        if point.id is not None and block.last_point == (point.id, time):
-            raise InputError("this repeats the point just seen, which was counted", "duplicate")
-        if source != DIRECT and block.unsettled is None:
-            block.unsettled = []
-        if index < block.next_window:
-            self._admit_or_refuse(state, block, time, now, source, outcome)
-        self._buffers.append(block, index, point)
-        self.clock.note(block, time, now, source)
-        block.last_point, block.late_run = None if point.id is None else (point.id, time), 0
-        if (stop := grid.index(block.event_time - grace)) > block.next_window:
-            closed += self._close_before(key, block, stop)
-        return state
+    def add_all(
+        self,
+        points: Sequence[Point],
+        sources: Sequence[int],
+        now: float,
+        closed: list[Event],
+        outcome: Outcome,
+    ) -> tuple[int, dict[str, KeyState]]:
+        """Put points in their windows, until enough windows are `closed` for one step.
+
+        Returns how many were taken or refused, and the keys that took any.
+        """
+        heard: dict[str, KeyState] = {}
+        if not points:
+            return 0, heard
+        grid, rules, taken = _grid_of(*self._grid_settings), self._rules, 0
+        latest = LATEST_TIME - 1 if rules.frames else now + rules.max_ahead
+        times = np.fromiter(map(attrgetter("time"), points), np.float64, len(points))
+        are_usual = (times > EARLIEST_TIME) & (times <= latest)
+        if any(map(attrgetter("id"), points)):
+            are_usual &= [len(point.id or "") <= MAX_ID_LENGTH for point in points]
+        indices = grid.indices(np.where(are_usual, times, now))
+        append, note, grace = self._buffers.append, self.clock.note, rules.grace
+        rows = zip(points, sources or repeat(DIRECT), are_usual.tolist(), indices.tolist())  # noqa: B905
+        for taken, (point, source, is_usual, index) in enumerate(rows, 1):  # noqa: B007
+            key, time = point.key, point.time
+            try:
+                # Once a key has taken a point, only a point's own time or id can be at fault.
+                if not is_usual or (state := heard.get(key)) is None:
+                    state, index = self._open(point, now, outcome), grid.index(time)
+                block = state.windowing
+                assert block is not None
+                if point.id is not None and block.last_point == (point.id, time):
+                    raise InputError(_REPEATED, "duplicate")
+                if source != DIRECT and block.unsettled is None:
+                    block.unsettled = []
+                if index < block.next_window:
+                    self._admit_or_refuse(state, block, time, now, source, outcome)
+                append(block, index, point)
+            except InputError as error:
+                point.refusal = as_refusal(error)
+                continue
+            note(block, time, now, source)
+            block.last_point = None if point.id is None else (point.id, time)
+            block.late_run, heard[key] = 0, state
+            if point.lacks:  # it counts only if its window gets no complete point
+                point.refusal = missing_field(point.lacks)
+            if block.event_time - grace > grid.start(block.next_window + 1) - _ROUNDING_SECONDS:
+                if (stop := grid.index(block.event_time - grace)) > block.next_window:
+                    closed += self._close_before(key, block, stop)
+                if len(closed) >= WINDOWS_PER_STEP:
+                    break
+        return taken, heard
 
     def deadline(self, block: WindowingBlock) -> float:
         """When, on the wall clock, a window may next close if no point comes."""
@@ -119,6 +160,17 @@ class Windower:
         if state.windowing:
             policy, frames = self._rules.policy_for(key), _grid_of(*state.windowing.grid).frames
             outcome.scores += [unscored(e, policy, frames, why) for e in self.close_all(key, state)]
+
+    def _open(self, point: Point, now: float, outcome: Outcome) -> KeyState:
+        """The state of the point's key, with a windowing block."""
+        state = self._validate(point, now, outcome)
+        if state.windowing is None:
+            start = self.clock.first_time(point.time, now)
+            first = _grid_of(*self._grid_settings).index(start - self._rules.grace)
+            block = WindowingBlock(self._grid_settings, len(point.values) // 8, start, now, first)
+            block.features, block.since, block.aggregation = self._features, start, self._aggregation
+            state.windowing = block
+        return state
 
     def _validate(self, point: Point, now: float, outcome: Outcome) -> KeyState:
         key, rules, dimension = point.key, self._rules, len(point.values) // 8
@@ -246,7 +298,7 @@ def _last_ahead(block: WindowingBlock) -> tuple[float, ...]:
 
 
 def _empties(grid: TimeGrid, key: str, block: WindowingBlock, stop: int) -> list[Event]:
-    if block.last_with_points is None:
+    if block.last_with_points is None or stop <= block.next_window:
         return []
     due = empty_windows(block.last_with_points, stop)
     indices = range(max(due.start, block.next_window), due.stop)
