@@ -152,9 +152,11 @@ class _Summariser:
         results: dict[bytes, _Result] = {}
         for (fingerprint, kind, dimension), names in alike.items():
             if detector := self._detector(fingerprint):
-                learned = [states[name].detector.learned for name in names]
-                overviews = _overviews(detector, learned, kind, dimension)
-                for name, overview in zip(names, overviews, strict=True):
+                blocks = [states[name].detector for name in names]
+                learned = [block.learned for block in blocks if not block.overview]
+                computed = iter(_overviews(detector, learned, kind, dimension))
+                for name, block in zip(names, blocks, strict=True):
+                    overview = block.overview or next(computed)
                     if isinstance(overview, StateError):
                         results[name] = StateError(f"the key {key_in(name)!r}: {overview}")
                         continue

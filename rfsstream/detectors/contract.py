@@ -142,7 +142,7 @@ class Context:
     longer_seasons: tuple[float, ...] = ()  # than `season`, in rising order
 
 
-class Overview(msgspec.Struct, gc=False):
+class Overview(msgspec.Struct, array_like=True, gc=False):
     """What a list of keys shows of one. None is for what its detector does not keep."""
 
     warming_up: bool
@@ -168,6 +168,9 @@ class Detector(ABC, Generic[SettingsT]):
     seasonal: ClassVar[bool] = False  # whether it uses `Context.season`
     several_seasons: ClassVar[bool] = False  # and `Context.longer_seasons`
     takes_missing_features: ClassVar[bool] = False
+    # Whether a window leaves most of a state's bytes as they were. A worker then stores patches,
+    # and calls `overview` for every batch.
+    changes_little: ClassVar[bool] = False
 
     def __init__(self, settings: SettingsT, context: Context) -> None:
         self.settings = settings

@@ -32,7 +32,8 @@ class Pipeline:
     With `fit_apart`, a key that is due a fit is put in `waiting`, and its events stay pending. The
     caller runs its `fit_job` elsewhere and then calls `resume`; the key's results are the same.
 
-    With `encoding`, most scores are in an outcome's `encoded`, and only the rest in its `scores`.
+    With `for_worker`, results come ready to be written: routine scores are JSON, in an outcome's
+    `encoded` and not in its `scores`, and a detector's state may be stored as a patch.
     """
 
     def __init__(
@@ -40,10 +41,10 @@ class Pipeline:
         rules: Rules,
         cache: StateCache | None = None,
         fit_apart: bool = False,
-        encoding: bool = False,
+        for_worker: bool = False,
     ) -> None:
         self.rules, self.cache = rules, cache or StateCache()
-        self._pending, self._encoding = PendingEvents(self.cache), encoding
+        self._pending, self._for_worker = PendingEvents(self.cache), for_worker
         self._fit_apart, self.mutes = fit_apart, Mutes(rules, self.cache)
         self._windower = Windower(rules, self.cache)
         timing = [(p.expect_every, p.expire_after) for p in rules.policies if p.timed]
@@ -113,6 +114,10 @@ class Pipeline:
             self._act_on_idleness(key, state, until, outcome)
         return outcome
 
+    def next_due(self) -> float:
+        """The watermark at which `tick` next has work, as of the last checkpoint."""
+        return self._timers.next_due()
+
     def teach(self, batch: EventBatch[Event], now: float) -> Outcome:
         """Learn from events whose arrival status is `HISTORY`. They get no score, and no alarm."""
         outcome = Outcome()
@@ -159,7 +164,7 @@ class Pipeline:
             self._score_stored(queue, now, outcome)
         else:
             state.detector.learned = learned
-            scorer = Scorer(self.rules, queue, outcome, self._encoding)
+            scorer = Scorer(self.rules, queue, outcome, self._for_worker)
             for sub_batch in split_queue(queue, policy, state):
                 scorer.score_all(sub_batch)
             scorer.finish()
@@ -173,7 +178,7 @@ class Pipeline:
         self.mutes.mark(batch)
         while done < len(batch):
             batcher = Batcher(self.rules, self.cache, now, outcome)
-            scorer = Scorer(self.rules, batch, outcome, self._encoding)
+            scorer = Scorer(self.rules, batch, outcome, self._for_worker)
             done = batcher.split(batch, done)
             for sub_batch in batcher.sub_batches():
                 if self._fit_apart:

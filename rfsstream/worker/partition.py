@@ -49,7 +49,7 @@ class Partition:
     async def stop(self) -> None:
         """Let the checkpoint under way finish, if it soon does, and release the store."""
         self._is_stopping = True
-        if self._is_open:
+        if self._is_open and not (self.session and self.session.is_waiting):
             await asyncio.wait([self.task], timeout=_CHECKPOINT_PATIENCE)
         self.task.cancel()
         await asyncio.wait([self.task])

@@ -34,7 +34,7 @@ from rfsstream.worker.watermark import Watermark
 # been committed, so a slow or absent broker cannot make memory grow.
 _WORKER_FETCH_BYTES = 24 << 20
 _FETCH_BYTES = (128 << 10, 3 << 20)
-_IDLE_WAIT = 0.25
+_IDLE_WAIT = (0.25, 2.0)  # the shorter while a timer is about to ring
 _COMMAND_WAIT = 0.05
 
 
@@ -54,13 +54,14 @@ class Session:
         self._number, self._cache = start.changelog.partition, start.cache
         self.progress = start.progress
         self._committed, self._positions = start.committed, start.positions
-        self._pipeline = Pipeline(shared.rules, self._cache, fit_apart=True, encoding=True)
+        self._pipeline = Pipeline(shared.rules, self._cache, fit_apart=True, for_worker=True)
         self._fitting, self.mutes = Fitting(self._pipeline), self._pipeline.mutes
         partitions, unframe = shared.counts[self._changelog.topic], shared.schemas.to_json
         self._intake = Intake(self._pipeline, shared.topics, self._number, partitions, unframe)
         feedback = TopicPartition(shared.topics.feedback, self._number)
         self._commands = Commands(self._pipeline, self._intake, feedback)
         self._next_round, self._is_idle, self._is_behind = 0.0, False, True
+        self.is_waiting = False  # for input, with nothing to commit
         self._size, self._first_alarms = RoundSize(), start.alarms
         self._left: dict[TopicPartition, Fetched] = {}  # fetched, and not yet taken
 
@@ -69,7 +70,8 @@ class Session:
         if self._is_behind:
             await self._work()
         elif self._is_idle and len(self._client.by_leader(self._positions)) == 1:
-            await self._work(_IDLE_WAIT)  # the broker answers when a record comes
+            least, most = _IDLE_WAIT  # the broker answers as soon as a record comes
+            await self._work(min(max(self._pipeline.next_due() - time.time(), least), most))
         else:
             await asyncio.sleep(self._next_round - time.monotonic())
             async with self._shared.concurrency.permit(patience=2 * self._shared.interval):
@@ -80,7 +82,9 @@ class Session:
         if self._fitting.is_swamped or self._commands.waits_for_fit:
             await asyncio.sleep(self._shared.interval)
         if not self._fitting.is_swamped:
+            self.is_waiting = wait > 0
             fetched = await self._next_input(wait)
+            self.is_waiting = False
         values = (r.value for found in fetched.values() for r in found.records)
         await self._shared.schemas.prepare(values)
         await self._shared.backpressure.wait_for_room()

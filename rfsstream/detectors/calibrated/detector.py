@@ -53,7 +53,7 @@ class Calibrated(Detector[CalibratedSettings]):
     settings_type = CalibratedSettings
     kinds = ("points", "counts")
     checks = tuple(row.check.spec for row in CHECKS)
-    seasonal = several_seasons = takes_missing_features = True
+    seasonal = several_seasons = takes_missing_features = changes_little = True
 
     def __init__(self, settings: CalibratedSettings, context: Context) -> None:
         super().__init__(settings, context)

@@ -36,8 +36,17 @@ def run_detector(rules: Rules, sub_batch: SubBatch, windows: Batch) -> Findings:
     else:
         findings = detector.observe(windows, learned)
     for state, new in zip(sub_batch.states, learned, strict=True):
-        state.detector.learned = new
+        state.detector.learned, state.detector.overview = new, None
     return findings
+
+
+def _note_overviews(sub_batch: SubBatch) -> None:
+    detector, blocks = sub_batch.policy.detector, [state.detector for state in sub_batch.states]
+    if detector.changes_little and sub_batch.dimension:
+        learned = [block.learned for block in blocks]
+        overviews = detector.overview(learned, sub_batch.kind, sub_batch.dimension)
+        for block, overview in zip(blocks, overviews, strict=True):
+            block.overview = overview
 
 
 def train(sub_batch: SubBatch, key_indices: set[int]) -> None:
@@ -62,13 +71,14 @@ def is_warming_up(rules: Rules, state: KeyState, event: Event) -> bool:
 class Scorer:
     """Scores one batch, a sub-batch at a time, and puts the results in the order of its rows.
 
-    With `encoding`, routine scores go into the outcome as JSON, and never become objects.
+    `for_worker` is as for `Pipeline`.
     """
 
     def __init__(
-        self, rules: Rules, batch: EventBatch[Any], outcome: Outcome, encoding: bool = False
+        self, rules: Rules, batch: EventBatch[Any], outcome: Outcome, for_worker: bool = False
     ) -> None:
-        self._rules, self._batch, self._outcome, self._encoding = rules, batch, outcome, encoding
+        self._rules, self._batch, self._outcome = rules, batch, outcome
+        self._for_worker = for_worker
         self._scores: list[Score | None] = [None] * len(batch)
         self._alarms: list[tuple[int, Alarm]] = []
         self._encoded: list[EncodedScores] = []  # whose places are rows, until `finish`
@@ -84,7 +94,8 @@ class Scorer:
             owners = zip(events.keys, sub_batch.key_index, strict=True)
             self._outcome.restarted |= {key: OVERFLOW for key, i in owners if i in overflowed}
         sizes = window_sizes(windows)
-        if self._encoding:
+        if self._for_worker:
+            _note_overviews(sub_batch)
             rest = self._encode_routine(sub_batch, events, sizes, findings)
             sub_batch, events = sub_batch.only(rest), events.take(rest)
             sizes, findings = sizes[rest], _take(findings, rest)

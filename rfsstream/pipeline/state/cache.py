@@ -3,18 +3,14 @@
 from collections import OrderedDict
 from typing import Any, Protocol, TypeVar
 
-from msgspec.structs import replace
-
-from rfsstream.errors import StateError
-from rfsstream.pipeline.state.entries import KEY, PART, decode_value, encode_value
-from rfsstream.pipeline.state.model import KeyState, PartsBlock
+from rfsstream.pipeline.state.entries import KEY, decode_value, encode_value
+from rfsstream.pipeline.state.model import KeyState
+from rfsstream.pipeline.state.storing import Changes as Changes
+from rfsstream.pipeline.state.storing import delete_parts, read_state, required, write_state
 
 T = TypeVar("T")
 
-Changes = dict[bytes, bytes | None]  # None deletes the entry
-
-_CACHE_OVERHEAD = 500  # bytes that Python spends on a cached key, beside its encoded state
-_PART_BYTES = 384 << 10  # with the rest of a key, well within Kafka's default limit on a record
+_CACHE_OVERHEAD = 900  # bytes that Python spends on a cached key, beside its encoded state
 
 
 class Store(Protocol):
@@ -67,10 +63,7 @@ class StateCache:
 
     def find(self, key: str) -> KeyState | None:
         """The key's state, if it has one. Changes to it count only after `keep`."""
-        state = self._touched.get(key) or self._recent.get(key)
-        if state is None and (state := self.get(KEY + key.encode(), KeyState)) and state.parts:
-            state.detector.learned = b"".join(map(self._chunk, _part_names(key, state)))
-        return state
+        return self._touched.get(key) or self._recent.get(key) or read_state(key, self._read)
 
     def keep(self, key: str, state: KeyState, is_new: bool = False) -> None:
         """Write this state, as it then stands, with the next checkpoint."""
@@ -78,15 +71,15 @@ class StateCache:
         self.key_growth += is_new
 
     def forget(self, key: str) -> None:
-        for name in _part_names(key, self.find(key)):
-            self.delete(name)
+        if state := self.find(key):
+            delete_parts(key, state, self._changes)
         self._touched.pop(key, None)
         self._recent.pop(key, None)
         self.delete(KEY + key.encode())
         self.key_growth -= 1
 
     def get(self, name: bytes, as_type: type[T]) -> T | None:
-        data = self._changes[name] if name in self._changes else self.store.get(name)
+        data = self._read(name)
         return None if data is None else decode_value(name, data, as_type)
 
     def put(self, name: bytes, value: Any) -> None:
@@ -97,7 +90,7 @@ class StateCache:
 
     def pop_chunk(self, name: bytes) -> bytes:
         """Remove and return bytes that a key's state refers to."""
-        chunk = self._chunk(name)
+        chunk = decode_value(name, required(name, self._read), bytes)
         self.delete(name)
         return chunk
 
@@ -105,12 +98,7 @@ class StateCache:
         """The changes since the last call. The cache is cut to about `cache_bytes`."""
         changes, recent, size = self._changes, self._recent, 0
         for key, state in self._touched.items():
-            stored = state
-            if state.parts or len(state.detector.learned) > _PART_BYTES:
-                stored = self._store_parts(key, state)
-                size += len(state.detector.learned)
-            changes[KEY + key.encode()] = encoded = encode_value(stored)
-            size += len(encoded) + len(key)
+            size += write_state(key, state, changes)
             recent[key] = state
             recent.move_to_end(key)
         if self._touched:
@@ -122,25 +110,5 @@ class StateCache:
         self._touched, self._changes = {}, {}
         return changes
 
-    def _chunk(self, name: bytes) -> bytes:
-        if (chunk := self.get(name, bytes)) is None:
-            raise StateError(f"the state entry {name!r} is missing, though its key refers to it")
-        return chunk
-
-    def _store_parts(self, key: str, state: KeyState) -> KeyState:
-        """Write the detector's state in parts if it is large. Returns what is left to store."""
-        for name in _part_names(key, state):
-            self.delete(name)
-        learned, state.parts = state.detector.learned, None
-        if len(learned) <= _PART_BYTES:
-            return state
-        starts = range(0, len(learned), _PART_BYTES)
-        state.parts = PartsBlock(len(starts))
-        for name, start in zip(_part_names(key, state), starts, strict=True):
-            self.put(name, learned[start : start + _PART_BYTES])
-        return replace(state, detector=replace(state.detector, learned=b""))
-
-
-def _part_names(key: str, state: KeyState | None) -> list[bytes]:
-    count = state.parts.count if state and state.parts else 0
-    return [PART + key.encode() + number.to_bytes(4) for number in range(count)]
+    def _read(self, name: bytes) -> bytes | None:
+        return self._changes[name] if name in self._changes else self.store.get(name)

@@ -20,7 +20,7 @@ _StoredBlocks = dict[str, list[Any]]
 
 KEY = b"k:"  # + key: its `KeyState`
 POINTS = b"w:"  # + key, window, number: a chunk of an open window's points, or a page of windows
-PART = b"d:"  # + key, number: a part of a large detector state
+PART = b"d:"  # + key, number: a part of a large detector state, or a snapshot
 PENDING = b"p:"  # + key, number: a chunk of the events that wait for the key's fit
 TIMER = b"t:"  # + time, key: look at the key then
 VERDICT = b"v:"  # + id: an operator's verdict
@@ -45,12 +45,17 @@ def encode_value(value: Any) -> bytes:
     return _HEADER.pack(_FORMATS.get(type(value), 1), zlib.crc32(body)) + body
 
 
+def checksum_of(data: bytes) -> int:
+    """The CRC-32 that an entry's value states."""
+    return int(_HEADER.unpack_from(data)[1])
+
+
 def decode_value(name: bytes, data: bytes, as_type: type[T]) -> T:
     """Read an entry of this or any earlier format. A newer or corrupt one raises `StateError`."""
     body, current = data[_HEADER.size :], _FORMATS.get(as_type, 1)
     version, checksum = _HEADER.unpack_from(data) if body else (0, None)
     if checksum != zlib.crc32(body):
-        raise _corrupt(name, "its checksum is wrong")
+        raise corrupt(name, "its checksum is wrong")
     if version > current:
         raise _too_new(name, f"format {version}, and this release reads up to {current}")
     try:
@@ -58,7 +63,7 @@ def decode_value(name: bytes, data: bytes, as_type: type[T]) -> T:
             body = _encode(migrate(as_type, msgspec.msgpack.decode(body), version, current))
         value: T = _decode(name, body, as_type)
     except _MALFORMED as error:
-        raise _corrupt(name, str(error)) from error
+        raise corrupt(name, str(error)) from error
     return value
 
 
@@ -103,7 +108,7 @@ def _too_new(name: bytes, what: str) -> StateError:
     return StateError(f"the state entry {name!r} has {what}: upgrade rfsstream")
 
 
-def _corrupt(name: bytes, problem: str) -> StateError:
+def corrupt(name: bytes, problem: str) -> StateError:
     return StateError(
         f"the state entry {name!r} is corrupt ({problem}); to give it up, write a tombstone with "
         "that name as its key to the same partition of the changelog topic"

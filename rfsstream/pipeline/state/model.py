@@ -8,7 +8,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from rfsstream.detectors.contract import Kind
+from rfsstream.detectors.contract import Kind, Overview
 from rfsstream.pipeline.events import Label
 
 NO_FINGERPRINT = 0
@@ -33,6 +33,7 @@ class DetectorBlock(Block, tag=1):
     dimension: int = 0
     basis: Basis = (0, 0, 0)
     in_degrees: bool | None = None  # whether a feature named like a longitude can be one, once seen
+    overview: Overview | None = None  # of `learned`, where that is to be stored as a patch
 
 
 class ArrivalBlock(Block, tag=1):
@@ -60,6 +61,16 @@ class PartsBlock(Block, tag=1):
     """The detector's state is too large for one Kafka record, and is in entries of its own."""
 
     count: int = 0
+
+
+class PatchBlock(Block, tag=1):
+    """The detector's state is stored as its differences from a snapshot."""
+
+    changes: bytes = b""  # empty in memory
+    checksum: int | None = None  # of the snapshot's entry. With none, the snapshot is all zeros
+    writes: int = 1  # since the snapshot's, and with it
+    written: int = 0  # the bytes of those writes
+    snapshot: bytes = b""  # empty in the store
 
 
 class IncidentBlock(Block, tag=1):
@@ -145,3 +156,4 @@ class KeyState(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False)
     new_shape: ShapeBlock | None = field(name="shp", default=None)
     parts: PartsBlock | None = field(name="prt", default=None)
     history: HistoryBlock | None = field(name="his", default=None)
+    patch: PatchBlock | None = field(name="pat", default=None)

@@ -40,6 +40,13 @@ class Timers:
             self._cache.delete(_name(state.timers.due, key))
             state.timers.due = None
 
+    def next_due(self) -> float:
+        """When the first timer in the store rings. During a sweep, that is at once."""
+        if self._sweep_from is not None:
+            return -math.inf
+        names = self._cache.store.names(self._floor, TIMER + b"\xff", 1)
+        return int.from_bytes(names[0][len(TIMER) :][:8]) / 1000 if names else math.inf
+
     def ringing(self, until: float) -> list[str]:
         """Some of the keys to look at by `until`. They ring again until they are cleared.
 

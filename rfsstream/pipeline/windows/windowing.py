@@ -95,9 +95,10 @@ class Windower:
         are_usual = (times > EARLIEST_TIME) & (times <= latest)
         if any(map(attrgetter("id"), points)):
             are_usual &= [len(point.id or "") <= MAX_ID_LENGTH for point in points]
-        indices = grid.indices(np.where(are_usual, times, now))
+        times[~are_usual] = now
+        indices = grid.indices(times).tolist() if grid.even else map(grid.index, times.tolist())
         append, note, grace = self._buffers.append, self.clock.note, rules.grace
-        rows = zip(points, sources or repeat(DIRECT), are_usual.tolist(), indices.tolist())  # noqa: B905
+        rows = zip(points, sources or repeat(DIRECT), are_usual.tolist(), indices)  # noqa: B905
         for taken, (point, source, is_usual, index) in enumerate(rows, 1):  # noqa: B007
             key, time = point.key, point.time
             try:

@@ -1,0 +1,115 @@
+"""A key's state as entries. What its detector has learned is stored in one of three ways.
+
+- Within the key's own entry.
+- In parts, which are entries of their own, if it is too large for one Kafka record.
+- As a patch in the key's entry, against a snapshot that is seldom written. That is its one part,
+  and is an LZ4 block after its length.
+"""
+
+from collections.abc import Callable
+
+import cramjam
+from msgspec.structs import replace
+
+from rfsstream.errors import StateError
+from rfsstream.pipeline.state.entries import (
+    KEY,
+    PART,
+    checksum_of,
+    corrupt,
+    decode_value,
+    encode_value,
+)
+from rfsstream.pipeline.state.model import KeyState, PartsBlock, PatchBlock
+from rfsstream.pipeline.state.patches import WORD, apply_patch, make_patch
+
+Changes = dict[bytes, bytes | None]  # None deletes the entry
+Read = Callable[[bytes], bytes | None]  # an entry's value, by its name
+
+_PART_BYTES = 384 << 10  # with the rest of a key, well within Kafka's default limit on a record
+_LEAST_PATCHED = 1024  # below this, a second entry costs more than it saves
+
+
+def read_state(key: str, read: Read) -> KeyState | None:
+    name = KEY + key.encode()
+    if (data := read(name)) is None:
+        return None
+    state = decode_value(name, data, KeyState)
+    if state.patch:
+        state.detector.learned = _patched(key, state.patch, read)
+    elif state.parts:
+        names = _part_names(key, state)
+        state.detector.learned = b"".join(decode_value(n, required(n, read), bytes) for n in names)
+    return state
+
+
+def write_state(key: str, state: KeyState, changes: Changes) -> int:
+    """Add its entries to the changes. Returns about how many bytes it holds in memory."""
+    block = state.detector
+    learned, size = block.learned, len(block.learned)
+    # `rfsstream keys` reads no snapshots, so a patch needs the overview beside it.
+    if block.overview and not state.parts and _LEAST_PATCHED <= size <= _PART_BYTES and not size % WORD:
+        patch = state.patch = _next_patch(key, state.patch or PatchBlock(written=size), learned, changes)
+        stored = replace(state, detector=replace(block, learned=b""), patch=replace(patch, snapshot=b""))
+        patch.changes, size = b"", size + len(patch.snapshot) - len(patch.changes)
+    else:
+        delete_parts(key, state, changes)
+        stored, size = (_in_parts(key, state, changes), size) if size > _PART_BYTES else (state, 0)
+    changes[KEY + key.encode()] = encoded = encode_value(stored)
+    return size + len(encoded) + len(key)
+
+
+def delete_parts(key: str, state: KeyState, changes: Changes) -> None:
+    if state.parts or state.patch:
+        changes |= dict.fromkeys(_part_names(key, state))
+        state.parts = state.patch = None
+
+
+def required(name: bytes, read: Read) -> bytes:
+    if (data := read(name)) is None:
+        raise StateError(f"the state entry {name!r} is missing, though its key refers to it")
+    return data
+
+
+def _patched(key: str, patch: PatchBlock, read: Read) -> bytes:
+    try:
+        if patch.checksum is not None:
+            data = required(name := _part_name(key, 0), read)
+            packed = decode_value(name, data, bytes)
+            if checksum_of(data) != patch.checksum:
+                raise ValueError("its patch is for another snapshot")
+            patch.snapshot = bytes(cramjam.lz4.decompress_block(packed))
+        learned, patch.changes = apply_patch(patch.snapshot, patch.changes), b""
+    except (ValueError, cramjam.DecompressionError) as error:
+        raise corrupt(KEY + key.encode(), str(error)) from error
+    return learned
+
+
+def _next_patch(key: str, patch: PatchBlock, learned: bytes, changes: Changes) -> PatchBlock:
+    """Patches grow. A new snapshot is due when one would raise the mean size of a write."""
+    patch.changes = make_patch(patch.snapshot, learned)
+    size = len(patch.changes)
+    if size * patch.writes < patch.written and size < len(learned):
+        patch.writes, patch.written = patch.writes + 1, patch.written + size
+        return patch
+    changes[_part_name(key, 0)] = data = encode_value(bytes(cramjam.lz4.compress_block(learned)))
+    return PatchBlock(make_patch(learned, learned), checksum_of(data), 1, len(data), learned)
+
+
+def _in_parts(key: str, state: KeyState, changes: Changes) -> KeyState:
+    """Returns what is left to store."""
+    learned = state.detector.learned
+    starts = range(0, len(learned), _PART_BYTES)
+    state.parts = PartsBlock(len(starts))
+    for name, start in zip(_part_names(key, state), starts, strict=True):
+        changes[name] = encode_value(learned[start : start + _PART_BYTES])
+    return replace(state, detector=replace(state.detector, learned=b""))
+
+
+def _part_names(key: str, state: KeyState) -> list[bytes]:
+    has_snapshot = state.patch is not None and state.patch.checksum is not None
+    return [_part_name(key, n) for n in range(state.parts.count if state.parts else has_snapshot)]
+
+
+def _part_name(key: str, number: int) -> bytes:
+    return PART + key.encode() + number.to_bytes(4)
