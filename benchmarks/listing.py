@@ -32,7 +32,7 @@ from rfsstream.kafka.client import connect
 from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.kafka.transactions import NO_HEADERS, TransactionalWriter
 from rfsstream.local.broker import LocalBroker
-from rfsstream.pipeline.state.entries import KEY, encode_value
+from rfsstream.pipeline.state.entries import KEY, PART, encode_value
 from rfsstream.worker.progress import PROGRESS, PartitionProgress
 from rfsstream.worker.recovery import CHANGELOG_ID
 from tests.support.changelogs import recipes_of
@@ -68,7 +68,10 @@ def warmed() -> Driver:
     driver = Driver(1 << 30, detector="calibrated", alpha=1e-6)
     for n in range(STATES):
         odd_every = WINDOWS * (n % ONE_IN == 0)
-        driver.send(*stream(WINDOWS, [str(n)], seed=n, rate=10 + n % 40, odd_every=odd_every))
+        events = stream(WINDOWS, [str(n)], seed=n, rate=10 + n % 40, odd_every=odd_every)
+        driver.send(*events[:-8])
+        for event in events[-8:]:  # a checkpoint for each, which leaves a patch of the usual size
+            driver.send(event)
     return driver
 
 
@@ -93,14 +96,12 @@ async def store_keys(config: Config, driver: Driver, keys: int) -> tuple[int, in
             outgoing = defaultdict(list)
             for n in range(start, min(keys, start + _KEYS_PER_TRANSACTION)):
                 key, like = f"site-{n % 997}/sensor-{n}".encode(), str(n % STATES)
-                number, state = (
-                    partition_for(key, PARTITIONS),
-                    driver.store.entries[KEY + like.encode()],
-                )
-                outgoing[TopicPartition(topics.changelog, number)].append(
-                    (KEY + key, state, NO_HEADERS)
-                )
-                size += len(state)
+                number = partition_for(key, PARTITIONS)
+                for kind, suffix in ((PART, bytes(4)), (KEY, b"")):  # its snapshot, and its patch
+                    if value := driver.store.entries.get(kind + like.encode() + suffix):
+                        entry = (kind + key + suffix, value, NO_HEADERS)
+                        outgoing[TopicPartition(topics.changelog, number)].append(entry)
+                        size += len(value)
                 if (alarm := last_alarms.get(like)) and alarm["alarm"]:
                     value = json.dumps(alarm | {"key": key.decode()}).encode()
                     outgoing[TopicPartition(topics.alarms, number)].append((key, value, NO_HEADERS))

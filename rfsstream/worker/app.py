@@ -120,7 +120,7 @@ class Group:
             broker_client_id="rfsstream",
             broker_credentials=_credentials(config),
             broker_session_timeout=session_timeout,
-            broker_heartbeat_interval=min(0.5, session_timeout / 4),
+            broker_heartbeat_interval=min(1.0, session_timeout / 4),
             broker_rebalance_timeout=max(30.0, session_timeout),
             broker_request_timeout=max(30.0, session_timeout) + 10,
             broker_max_poll_interval=_NEVER,

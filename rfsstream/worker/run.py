@@ -37,7 +37,9 @@ from rfsstream.worker.watermark import GroupWatermark
 log = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 0.2
+_WATCH_WHEN_READY_SECONDS = 1.0  # waking up is most of what an idle worker does
 _KAFKA_CHECK_SECONDS = 1.0
+_KAFKA_CHECK_WHEN_WELL_SECONDS = 2.0
 _KAFKA_ANSWER_SECONDS = 10.0
 _MISSING_CHECKS = 10  # one broker's view of the topics can lag
 _LEAVE_SECONDS = 2.0
@@ -146,7 +148,7 @@ class Worker:
             if (is_ready := supervisor.readiness() is None) and not was_ready:
                 log.info("ready")
             was_ready = is_ready
-            await asyncio.sleep(_WATCH_SECONDS)
+            await asyncio.sleep(_WATCH_WHEN_READY_SECONDS if is_ready else _WATCH_SECONDS)
 
     async def _watch_kafka(self, supervisor: Supervisor, group: Group) -> None:
         await group.join()
@@ -157,7 +159,7 @@ class Worker:
                         await group.check()
                         await self._check_topics(client)
                         supervisor.note_kafka(answers=True)
-                        await asyncio.sleep(_KAFKA_CHECK_SECONDS)
+                        await asyncio.sleep(_KAFKA_CHECK_WHEN_WELL_SECONDS)
             except (KafkaError, OSError) as error:
                 if not is_retriable(error):
                     raise RfsstreamError(f"Kafka refused this worker: {error}") from error

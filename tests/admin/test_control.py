@@ -20,7 +20,7 @@ from rfsstream.pipeline.timegrid import rfc3339
 from tests.support.admin import create_topic
 from tests.support.commands import PROGRAM, run_program, write_events
 from tests.support.deployment import Deployment
-from tests.support.driver import START, Driver, stream
+from tests.support.driver import START, Driver, stream, whole_states
 from tests.support.topics import by_key, produce, produce_events, read, read_records
 from tests.support.waiting import wait_until
 
@@ -274,11 +274,11 @@ def stored_state(deployment):
     """What keys have learned, the mutes and any history, less what comes from the wall clock."""
     entries = {r.key(): r.value() for r in read_records(deployment.broker, deployment.changelog)}
     state = {}
-    for name, value in entries.items():
-        if value and name.startswith(KEY):
+    for name, value in whole_states({n: v for n, v in entries.items() if v}).items():
+        if name.startswith(KEY):
             state[name] = decode_value(name, value, KeyState)
             state[name].timers.last_seen = 0
-        elif value and name.startswith((MUTE, BACKFILL)):
+        elif name.startswith((MUTE, BACKFILL)):
             state[name] = None
     return state
 

@@ -133,7 +133,7 @@ def stored(keys, extra=(), partitions=2, **settings):
 
 
 def test_every_kind_of_entry_goes_where_it_belongs(broker, monkeypatch):
-    monkeypatch.setattr("rfsstream.pipeline.state.cache._PART_BYTES", 1000)
+    monkeypatch.setattr("rfsstream.pipeline.state.storing._PART_BYTES", 1000)
     source, target = unique_name(), unique_name()
     rules = [
         {"match": "large*", "detector": "exceedance"},

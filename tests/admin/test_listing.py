@@ -179,7 +179,7 @@ def test_sighup_stops_a_worker_cleanly_but_not_under_nohup(broker, tmp_path):
 
 
 def test_states_that_need_other_entries_are_listed_and_damaged_ones_are_named(broker, monkeypatch):
-    monkeypatch.setattr("rfsstream.pipeline.state.cache._PART_BYTES", 1000)
+    monkeypatch.setattr("rfsstream.pipeline.state.storing._PART_BYTES", 1000)
     rules = [{"match": "large-*", "detector": "exceedance"}]
     driver, name = Driver(keys=rules), unique_name()
     driver.send(*stream(17, ["a", "b", "corrupt", "mended", "gone", "strange"], odd_every=17))

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfsstream.pipeline import limits
-from tests.support.driver import START, Driver, stream
+from tests.support.driver import START, Driver, stream, whole_states
 from tests.support.topics import by_key
 
 EVENTS = stream(40, keys="abc", odd_every=13)
@@ -34,7 +34,7 @@ def test_batching_and_caching_change_nothing(detector, sizes, cache):
     assert [score["id"] for score in whole.scores] == [event["id"] for event in EVENTS]
     assert whole.alarms
     assert (parts.scores, parts.alarms) == (whole.scores, whole.alarms)
-    assert parts.store.entries == whole.store.entries
+    assert whole_states(parts.store.entries) == whole_states(whole.store.entries)
 
 
 @pytest.mark.parametrize(

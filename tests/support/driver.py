@@ -14,6 +14,8 @@ from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.decoding.points import decode_points
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.state.cache import MemoryStore, StateCache
+from rfsstream.pipeline.state.entries import KEY
+from rfsstream.pipeline.state.storing import read_state, write_state
 from rfsstream.worker.history import store_history
 
 START = 1_767_225_600.0  # 2026-01-01T00:00:00Z
@@ -22,6 +24,17 @@ START = 1_767_225_600.0  # 2026-01-01T00:00:00Z
 def plain(messages):
     """Messages as a subscriber reads them."""
     return json.loads(msgspec.json.encode(messages))
+
+
+def whole_states(entries):
+    """The entries, with each patch applied: how a state is cut up depends on when it was stored."""
+    changes = {}
+    for name in entries:
+        if name.startswith(KEY):
+            state = read_state(key := name[len(KEY) :].decode(), entries.get)
+            state.detector.overview = None
+            write_state(key, state, changes)
+    return {name: value for name, value in (entries | changes).items() if value is not None}
 
 
 def stream(windows, keys=("a",), seed=0, rate=10, odd_every=0, first=0):
@@ -50,17 +63,20 @@ def with_counts(events, marker):
 class Driver:
     """Each call ends in a checkpoint. With `cache_bytes=0`, all state goes through its encoding."""
 
-    def __init__(self, cache_bytes=0, fit_apart=False, **settings):
+    def __init__(self, cache_bytes=0, fit_apart=False, for_worker=True, **settings):
         self.store, self.now = MemoryStore(), START
         self.scores, self.alarms, self.refused, self.restarted, self.changes = [], [], [], [], {}
         self._places, self._offsets = map("place-{}".format, count()), count()
         self._cache_bytes, self._fit_apart, self._settings = cache_bytes, fit_apart, {}
+        self._for_worker = for_worker
         self.restart(**{"detector": "predictive-check"} | settings)
 
     def restart(self, **settings):
         self._settings |= settings
         self.rules = make_rules(parse_config(self._settings))
-        self.pipeline = Pipeline(self.rules, StateCache(self.store), self._fit_apart)
+        self.pipeline = Pipeline(
+            self.rules, StateCache(self.store), self._fit_apart, self._for_worker
+        )
 
     def send(self, *events):
         values = [json.dumps(event).encode() for event in events]
@@ -133,7 +149,7 @@ class Driver:
     def _commit(self, outcome):
         self.changes = self.pipeline.cache.take_changes(self._cache_bytes)
         self.store.apply(self.changes)
-        self.scores += (scores := plain(outcome.scores))
+        self.scores += (scores := list(map(json.loads, outcome.all_encoded()[1])))
         self.alarms += plain(outcome.alarms)
         self.refused += [error.reason for _, error in outcome.refused]
         self.restarted += outcome.restarted

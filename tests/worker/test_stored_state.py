@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import tarfile
 from contextlib import closing
 
@@ -24,6 +25,8 @@ from tests.support.workers import Worker
 
 RECORDED = ChangelogOffset("first", 100, START)
 STORE = "v1/tables/state-0.db"  # partition 0's, within a data directory
+# Format 1's release wrote "-0.00" for -0.0007. Summaries now give such a figure its first digit.
+ZERO, SMALL_FIGURE = re.compile(r"\b0\.00\b"), re.compile(r"\b(0\.00)0*\d\b")
 
 
 def leaves(value, path=""):
@@ -38,6 +41,10 @@ def assert_as_recorded(results, recorded):
     """Later releases may add fields, and other processors round differently."""
     found = dict(leaves(results))
     for path, value in leaves(recorded):
+        if path.endswith("/summary"):
+            found[path] = (
+                SMALL_FIGURE.sub(r"\1", found[path]) if ZERO.search(value) else found[path]
+            )
         expected = pytest.approx(value, rel=1e-6) if isinstance(value, float) else value
         assert found[path] == expected, path
 
@@ -105,7 +112,7 @@ def test_stored_state_carries_on(folder, tmp_path):
     driver = Driver(fit_apart=True, **sequel.pop("settings"))
     driver.store.apply(unpack_store(folder, tmp_path))
     kinds = {name[:1] for name in driver.store.entries}
-    assert kinds - set(b"c h u".split()) == set(b"k m p t v w".split())  # format 1 had no commands
+    assert kinds - set(b"c d h u".split()) == set(b"k m p t v w".split())  # format 1 had no others
 
     driver.restart()
     cache = driver.pipeline.cache

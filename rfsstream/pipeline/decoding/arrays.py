@@ -31,7 +31,7 @@ def read_arrays(texts: Sequence[msgspec.Raw], lengths: Ints) -> tuple[Floats, In
     values, sizes, dimensions, inexact = _scan(text, lengths)
     if len(inexact):
         try:
-            values[np.isnan(values)] = _decode_numbers(b"[%b]" % inexact[:-1].data)
+            values[np.isnan(values)] = _decode_numbers(b"[%b]" % inexact[:-1].tobytes())
         except msgspec.DecodeError:  # a number too large for a float
             values, sizes[:], dimensions[:] = values[:0], 0, IRREGULAR
     return values, sizes, dimensions

@@ -119,7 +119,7 @@ class Batcher:
         """
         kinds, dimensions = set(batch.kinds), set(batch.dimensions)
         times = np.array(batch.times, np.float64)
-        is_timely = EARLIEST_TIME < times.min() and times.max() <= self._now + self._rules.max_ahead
+        is_timely = times.min() > EARLIEST_TIME and times.max() <= self._now + self._rules.max_ahead
         is_alike = len(kinds) == 1 == len(dimensions - {0})
         if not (is_alike and is_timely) or any(batch.refusals) or any(batch.arrivals):
             return False

@@ -22,12 +22,12 @@ from rfsstream.detectors.contract import (
     OBSERVED,
     P_VALUE,
     SCORED,
+    Detector,
     Findings,
 )
 from rfsstream.pipeline.batch import EventBatch
 from rfsstream.pipeline.messages import SCHEMA, encode
 from rfsstream.pipeline.scoring.scores import feature_name, message_times
-from rfsstream.pipeline.settings.rules import Policy
 from rfsstream.stats.arrays import Bools, Floats, Ints
 from rfsstream.stats.compiling import compiled
 
@@ -44,8 +44,8 @@ _FIRST_CHECK = _FIRST_DETAIL + len(_DETAILS)
 
 def routine_rows(events: EventBatch[Any], sizes: Ints, findings: Findings, alpha: float) -> Bools:
     """Which rows `encode_routine` can write."""
-    routine = (findings.status == SCORED) & (findings.p_value >= alpha) & (sizes < _PLAIN_BELOW)
-    routine &= _are_plain(findings.statistic, findings.p_value, findings.checks)
+    routine = _are_plain(findings.statistic, findings.p_value, findings.checks)
+    routine &= (findings.status == SCORED) & (findings.p_value >= alpha) & (sizes < _PLAIN_BELOW)
     if any(events.arrivals) or any(events.labels) or None in events.times:
         marks = zip(events.arrivals, events.labels, events.times, strict=True)
         routine &= [not (status or label or time is None) for status, label, time in marks]
@@ -53,12 +53,27 @@ def routine_rows(events: EventBatch[Any], sizes: Ints, findings: Findings, alpha
     return routine
 
 
+@compiled
+def leave_incidents(
+    routine: Bools, may_alarm: Bools, key_index: Ints, waits: Ints, close_after: int
+) -> None:
+    """A window is not routine while its key may have an incident, or a streak towards one.
+
+    `waits` has, for each key, how many more normal windows are sure to end those.
+    """
+    for member, key in enumerate(key_index):
+        if may_alarm[member]:
+            waits[key] = close_after
+        elif routine[member] and waits[key]:
+            routine[member], waits[key] = False, waits[key] - 1
+
+
 def encode_routine(
     events: EventBatch[Any],
     sizes: Ints,
     findings: Findings,
     chosen: Bools,
-    policy: Policy,
+    detector: Detector[Any],
     names: Sequence[str],
     frames: bool,
 ) -> list[bytes]:
@@ -73,7 +88,7 @@ def encode_routine(
         orjson.dumps(numbers, option=_ARRAYS),
     )
     features = int(np.fmax.reduce(findings.checks[:, :, FEATURE], axis=None, initial=-1)) + 1
-    fixed, bounds = _fixed_texts(policy, tuple(feature_name(names, f) for f in range(features)))
+    fixed, bounds = _fixed_texts(detector, tuple(feature_name(names, f) for f in range(features)))
     starts = np.array([0, *accumulate(map(len, cells))])
     source = np.frombuffer(b"".join([fixed, *cells]), np.uint8)
     text, ends = _write(source, bounds, len(fixed) + starts + 1, rows, findings.checks)
@@ -88,13 +103,13 @@ def _encode_times(times: Floats) -> bytes:
 
 
 @lru_cache(maxsize=256)
-def _fixed_texts(policy: Policy, features: tuple[str, ...]) -> tuple[bytes, Ints]:
+def _fixed_texts(detector: Detector[Any], features: tuple[str, ...]) -> tuple[bytes, Ints]:
     """Laid end to end, with their bounds."""
     texts = [b'{"schema":%d,"id":' % SCHEMA, b',"key":', b',"time":']
-    texts += [b',"detector":%b,"status":"scored","n":' % encode(policy.detector.name)]
+    texts += [b',"detector":%b,"status":"scored","n":' % encode(detector.name)]
     texts += [b',"statistic":', b',"p_value":', b',"alarm":false,"checks":{']
     texts += [b",%b:" % encode(detail) for detail in _DETAILS]
-    for check in policy.detector.checks:
+    for check in detector.checks:
         texts += [b'%b:{"p_value":' % encode(check.name)]
         texts += [b',"direction":%b' % encode(word) for word in check.directions]
     texts += [b',"feature":%b' % encode(name) for name in features]
@@ -119,7 +134,9 @@ def _are_plain(statistics: Floats, p_values: Floats, checks: Floats) -> Bools:
 
 
 @compiled
-def _numbers(rows: Ints, sizes: Ints, statistics: Floats, p_values: Floats, checks: Floats) -> Floats:
+def _numbers(
+    rows: Ints, sizes: Ints, statistics: Floats, p_values: Floats, checks: Floats
+) -> Floats:
     """Every number of these rows' scores, in the order in which they are written."""
     numbers, at = np.empty(len(rows) * (3 + checks.shape[1] * (HIGH + 1))), 0
     for row in rows:

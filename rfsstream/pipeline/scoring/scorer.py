@@ -18,12 +18,11 @@ from rfsstream.pipeline.scoring.incidents import follow
 from rfsstream.pipeline.scoring.incomplete import amend_scores, hide_missing
 from rfsstream.pipeline.scoring.longitudes import not_in_degrees, observe_apart
 from rfsstream.pipeline.scoring.restarts import OVERFLOW
-from rfsstream.pipeline.scoring.routine import encode_routine, routine_rows
+from rfsstream.pipeline.scoring.routine import encode_routine, leave_incidents, routine_rows
 from rfsstream.pipeline.scoring.scores import make_scores, window_sizes
 from rfsstream.pipeline.settings.rules import Rules
 from rfsstream.pipeline.state.model import KeyState
-from rfsstream.stats.arrays import Bools, Ints
-from rfsstream.stats.compiling import compiled
+from rfsstream.stats.arrays import Ints
 
 
 def run_detector(rules: Rules, sub_batch: SubBatch, windows: Batch) -> Findings:
@@ -130,10 +129,14 @@ class Scorer:
         may_alarm[list(events.missing)] = True
         is_active = [bool(state.incident.id or state.incident.streak) for state in sub_batch.states]
         waits = policy.close_after * np.array(is_active)
-        _leave_incidents(routine, may_alarm, np.array(sub_batch.key_index), waits, policy.close_after)
+        leave_incidents(
+            routine, may_alarm, np.array(sub_batch.key_index), waits, policy.close_after
+        )
         if routine.any():
             names = self._rules.feature_names(policy, sub_batch.dimension)
-            values = encode_routine(events, sizes, findings, routine, policy, names, frames)
+            values = encode_routine(
+                events, sizes, findings, routine, policy.detector, names, frames
+            )
             keys = list(compress(events.keys, routine.tolist()))
             rows, p_values = np.array(sub_batch.rows)[routine], findings.p_value[routine]
             self._encoded.append(EncodedScores(policy.detector.name, keys, values, p_values, rows))
@@ -169,21 +172,6 @@ class Scorer:
                     self._alarms += [(row, alarm) for alarm in alarms]
                 if score.alarm:
                     self._outcome.causes[score.detector, cause.name] += 1
-
-
-@compiled
-def _leave_incidents(
-    routine: Bools, may_alarm: Bools, key_index: Ints, waits: Ints, close_after: int
-) -> None:
-    """A window is not routine while its key may have an incident, or a streak towards one.
-
-    `waits` has, for each key, how many more normal windows are sure to end those.
-    """
-    for member, key in enumerate(key_index):
-        if may_alarm[member]:
-            waits[key] = close_after
-        elif routine[member] and waits[key]:
-            routine[member], waits[key] = False, waits[key] - 1
 
 
 def _take(findings: Findings, rows: list[int]) -> Findings:

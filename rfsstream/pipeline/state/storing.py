@@ -48,9 +48,18 @@ def write_state(key: str, state: KeyState, changes: Changes) -> int:
     block = state.detector
     learned, size = block.learned, len(block.learned)
     # `rfsstream keys` reads no snapshots, so a patch needs the overview beside it.
-    if block.overview and not state.parts and _LEAST_PATCHED <= size <= _PART_BYTES and not size % WORD:
-        patch = state.patch = _next_patch(key, state.patch or PatchBlock(written=size), learned, changes)
-        stored = replace(state, detector=replace(block, learned=b""), patch=replace(patch, snapshot=b""))
+    if (
+        block.overview
+        and not state.parts
+        and _LEAST_PATCHED <= size <= _PART_BYTES
+        and not size % WORD
+    ):
+        patch = state.patch = _next_patch(
+            key, state.patch or PatchBlock(written=size), learned, changes
+        )
+        stored = replace(
+            state, detector=replace(block, learned=b""), patch=replace(patch, snapshot=b"")
+        )
         patch.changes, size = b"", size + len(patch.snapshot) - len(patch.changes)
     else:
         delete_parts(key, state, changes)

@@ -169,7 +169,11 @@ class Windower:
             start = self.clock.first_time(point.time, now)
             first = _grid_of(*self._grid_settings).index(start - self._rules.grace)
             block = WindowingBlock(self._grid_settings, len(point.values) // 8, start, now, first)
-            block.features, block.since, block.aggregation = self._features, start, self._aggregation
+            block.features, block.since, block.aggregation = (
+                self._features,
+                start,
+                self._aggregation,
+            )
             state.windowing = block
         return state
 

@@ -1,5 +1,6 @@
 """The quick decoder may pass a record over, but must never differ from the plain one."""
 
+import itertools
 import json
 import random
 from datetime import UTC
@@ -47,6 +48,51 @@ def test_it_takes_every_well_formed_pattern(patterns, indent):
 def test_an_odd_neighbour_does_not_disturb_a_pattern(others):
     values = [json.dumps({"points": points}).encode() for points in [[1], *others, [[2, 3]]]]
     assert decode_both_ways(values) >= 2
+
+
+DECIMALS = st.from_regex(
+    r"-?(0|[1-9][0-9]{0,17})(\.[0-9]{1,18})?([eE][+-]?[0-9]{1,2})?", fullmatch=True
+)
+
+
+@given(st.lists(DECIMALS, min_size=1, max_size=20))
+def test_numbers_of_any_length_are_read_to_the_bit(numbers):
+    assert decode_both_ways([b'{"points": [%b]}' % " , ".join(numbers).encode()]) == 1
+
+
+def test_short_decimals_are_rounded_as_python_rounds_them():
+    rng = random.Random(0)
+    numbers = [f"{rng.uniform(-1000, 1000):.{rng.randint(0, 13)}f}" for _ in range(50_000)]
+    batch = decode_batch([b'{"points": [%b]}' % ",".join(numbers).encode()], [0], UTC, False)
+    assert batch.values.tolist() == list(map(float, numbers))
+
+
+def test_counts_are_taken_among_points_and_faults():
+    good = [
+        {"counts": [3, 4]},
+        {"points": [[1, 2]], "counts": None},
+        {"points": None, "counts": [1]},
+    ]
+    bad = [{"counts": []}, {"counts": [1], "points": [2]}, {"counts": [], "points": [2]}, {}]
+    events = [event for pair in itertools.product(good, bad) for event in pair]
+    values = [json.dumps(event).encode() for event in events]
+    assert decode_both_ways([*values, None, b""]) == len(values) // 2
+
+
+TIMES = st.sampled_from(
+    [
+        st.datetimes().map(lambda time: time.isoformat() + "Z"),
+        st.datetimes().map(lambda time: time.isoformat(" ") + "-03:30"),
+        st.dates().map(str) | st.sampled_from(["20260105", "1767225600", "20260105T1000Z", ""]),
+        st.floats(allow_nan=False, allow_infinity=False) | st.integers(0, 2 * 10**18),
+        JSON,
+    ]
+)
+
+
+@given(TIMES.flatmap(lambda times: st.lists(times, min_size=1, max_size=4)))
+def test_a_column_of_times_is_read_as_each_would_be(times):
+    decode_both_ways([json.dumps({"time": time, "points": [1]}).encode() for time in times])
 
 
 def test_mutated_records():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rfsstream.pipeline.state.entries import KEY, encode_value
-from tests.support.driver import START, Driver, stream
+from tests.support.driver import START, Driver, stream, whole_states
 
 SETTINGS = {"window": "1h", "features": ["x", "y"], "detector": "calibrated", "alpha": 1e-4}
 
@@ -23,7 +23,8 @@ def forget_the_basis(driver):
     state.detector.basis = (0, 0, 0)
     if state.windowing:
         state.windowing.features = 0
-    driver.store.apply({KEY + b"a": encode_value(state)})
+    driver.pipeline.cache.keep("a", state)
+    driver.store.apply(driver.pipeline.cache.take_changes(0))
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,8 @@ def test_a_key_follows_the_shape_that_persists(first, earlier, lost):
     for event in events:
         single.send(event)
     assert (len(whole.refused), whole.restarted) == (lost, ["a"])
-    assert (single.scores, single.store.entries) == (whole.scores, whole.store.entries)
+    assert single.scores == whole.scores
+    assert whole_states(single.store.entries) == whole_states(whole.store.entries)
     fresh = Driver(detector="calibrated")
     assert fresh.send(*events[earlier + lost :]) == whole.scores[earlier:]
 

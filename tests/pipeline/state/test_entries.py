@@ -51,7 +51,7 @@ def read(data):
 
 def test_keys_are_stored_as_blocks_in_format_2_and_other_entries_in_format_1():
     appended = {
-        "det": [[0, 0, 0], None],
+        "det": [[0, 0, 0], None, None],
         "arr": [[], [], 0, None],
         "win": [0, [], 0, None, [], None, "points"],
     }
