@@ -8,9 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.accuracy import forest, lasting, local, nab, outbreaks, plants, real, scan
-from benchmarks.accuracy.measures import alarm_rate, f1, incident_starts, median_delay
+from benchmarks.accuracy.measures import (
+    alarm_rate,
+    f1,
+    incident_rate,
+    incident_starts,
+    median_delay,
+)
 from benchmarks.accuracy.methods import NAMES, alarms, predictive_check
-from benchmarks.accuracy.simulated import HISTORY, IN_CONTROL, PAPER_SCENARIOS, changed
+from benchmarks.accuracy.simulated import (
+    HISTORY,
+    IN_CONTROL,
+    PAPER_SCENARIOS,
+    autocorrelated_counts,
+    changed,
+)
 from benchmarks.accuracy.streams import p_values
 from rfsstream.detectors.registry import build_detector
 
@@ -45,6 +57,12 @@ def _in_control(rng: np.random.Generator) -> Iterator[Row]:
         )
 
 
+def _autocorrelated(rng: np.random.Generator) -> Iterator[Row]:
+    for correlation in (0, 0.3, 0.5, 0.8, 0.95):
+        p = p_values(autocorrelated_counts(correlation, rng))
+        yield (f"{correlation:g}", f"{incident_rate(p):.2%}", f"{alarm_rate(p):.2%}")
+
+
 def _paper_scenarios(rng: np.random.Generator) -> Iterator[Row]:
     scores = []
     for rate, shift in PAPER_SCENARIOS:
@@ -77,8 +95,8 @@ def _rates(recordings: Iterable[real.Recording], rng: np.random.Generator) -> It
         shuffles = max(_SHUFFLES, _SHUFFLED_WINDOWS // streams.sizes.size)
         both = (streams, streams.shuffled(shuffles, rng))
         found = [method(s) for method in (p_values, predictive_check) for s in both]
-        incidents = incident_starts(found[0] < 0.01).sum() / np.isfinite(found[0]).sum()
-        rates = (incidents, *map(alarm_rate, found))
+        rates = [rate(p) for p in found[:2] for rate in (incident_rate, alarm_rate)]
+        rates += map(alarm_rate, found[2:])
         yield (recording.name, f"{streams.sizes.size:,}", *(f"{rate:.2%}" for rate in rates))
 
 
@@ -118,7 +136,8 @@ class Run(NamedTuple):
     windows: int  # for each process, at the small alpha
 
 
-_REAL = ("stream", "windows", "incidents", "alarms", "shuffled", NAMES[1], "shuffled")
+_OUR_RATES = ("incidents", "alarms", "shuffled: incidents", "shuffled: alarms")
+_REAL = ("stream", "windows", *_OUR_RATES, NAMES[1], "shuffled")
 # By name: the title, the header, whether it needs real data, and the rows.
 _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], Iterable[Row]]]] = {
     "rates": (
@@ -126,6 +145,12 @@ _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], It
         ("process", "windows", "alpha 1%", "alpha 0.1%", "first 30, alpha 1%", NAMES[1]),
         False,
         lambda _, rng: _in_control(rng),
+    ),
+    "autocorrelated": (
+        "False alarms on autocorrelated counts",
+        ("correlation", "incidents", "alarms"),
+        False,
+        lambda _, rng: _autocorrelated(rng),
     ),
     "small-alpha": (
         "False incidents at alpha 1e-4",

@@ -63,7 +63,7 @@ def lasting_changes(rng: np.random.Generator, peers: bool) -> Iterator[tuple[str
         yield (str(process), f"{history:,}", change, f"{share_caught(streams):.0%}", theirs)
 
 
-def incident_rate(process: Process, keys: int, windows: int, rng: np.random.Generator) -> float:
+def times_alpha(process: Process, keys: int, windows: int, rng: np.random.Generator) -> float:
     """False incidents for each scored window, over alpha. Keys take turns, to save memory."""
     incidents = scored = 0
     for _ in range(keys):
@@ -75,7 +75,7 @@ def incident_rate(process: Process, keys: int, windows: int, rng: np.random.Gene
 
 def small_alpha(rng: np.random.Generator, windows: int) -> Iterator[tuple[str, ...]]:
     for process, own in zip(AT_SMALL_ALPHA, rng.spawn(len(AT_SMALL_ALPHA)), strict=True):
-        rate = incident_rate(process, 100, windows // 100, own)
+        rate = times_alpha(process, 100, windows // 100, own)
         yield (str(process), f"{rate:.2f}")
 
 

@@ -23,3 +23,8 @@ def median_delay(alarms: Bools) -> float:
 def incident_starts(alarms: Bools) -> Bools:
     """An incident is a run of alarming windows."""
     return np.diff(alarms.astype(int), prepend=0) == 1
+
+
+def incident_rate(p: Floats, alpha: float = 0.01) -> float:
+    """Incidents for each scored window."""
+    return float(incident_starts(p < alpha).sum() / np.isfinite(p).sum())

@@ -115,6 +115,14 @@ def changed(
     return streams
 
 
+def autocorrelated_counts(correlation: float, rng: np.random.Generator) -> Streams:
+    """100 keys of 1,000 Poisson counts about 100, whose log rate is AR(1) with σ 0.3."""
+    noise = rng.standard_normal((100, 1000))
+    levels = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise)
+    counts = rng.poisson(100 * np.exp(0.3 * levels))
+    return Streams(counts.reshape(-1, 1).astype(np.float64), np.ones_like(counts), "counts")
+
+
 def with_bursts(keys: int, rng: np.random.Generator, bursts: Ints) -> Streams:
     """Poisson(30) streams with five times the rate in the given windows."""
     rates = np.full(bursts.max() + 1, 30.0)

@@ -110,7 +110,7 @@ def test_falls_do_not_hide_rises(rng):
 )
 def test_a_small_alpha_is_held(process, least, most, rng):
     """Over 150,000 windows, so with two standard errors to spare."""
-    assert least <= lasting.incident_rate(process, 15, 10_000, rng) <= most + 2 * (most / 15) ** 0.5
+    assert least <= lasting.times_alpha(process, 15, 10_000, rng) <= most + 2 * (most / 15) ** 0.5
 
 
 def test_min_count_silences_a_lone_point(rng):
