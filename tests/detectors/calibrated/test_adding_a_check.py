@@ -50,13 +50,13 @@ def test_one_file_and_one_row_add_a_check_and_keys_carry_on(rng, tmp_path):
     package = shutil.copytree(Path(rfsstream.__file__).parent, tmp_path / "rfsstream")
     checks, manual = package / "detectors/calibrated/checks", ROOT / "docs/adding-a-check.md"
     source, row = re.findall(r"```(?:python|text)\n(.*?)```", manual.read_text(), re.DOTALL)
-    (checks / "repeats.py").write_text(source)
+    (checks / "copies.py").write_text(source)
     head, _, tail = (checks / "registry.py").read_text().rpartition(")")
-    head = head.replace("\nCHECKS", "\nfrom . import repeats\nCHECKS")
+    head = head.replace("\nCHECKS", "\nfrom . import copies\nCHECKS")
     (checks / "registry.py").write_text(f"{head}{row}){tail}")
     # Copies of a point are a cluster too, which `local` would find first.
     names = [check.name for check in detector.checks if check.name != "local"]
-    settings = {"checks": [*names, "repeats"]}
+    settings = {"checks": [*names, "copies"]}
     after, compiled = observe_in(tmp_path, Context(), make_batch(following), states, settings)
 
     assert (after.status == SCORED).all()
@@ -64,7 +64,7 @@ def test_one_file_and_one_row_add_a_check_and_keys_carry_on(rng, tmp_path):
     assert after.p_value[-1] < 0.01
     assert after.cause[-1] == len(detector.checks)
     assert after.checks[-1, -1, OBSERVED] == 11
-    assert {m.rpartition(".")[2] for m in compiled if ".calibrated" in str(m)} == {"repeats"}
+    assert {m.rpartition(".")[2] for m in compiled if ".calibrated" in str(m)} == {"copies"}
 
 
 @pytest.mark.parametrize("kind", ["points", "counts"])
