@@ -73,7 +73,7 @@ SLOPE_DAMPING = (1.0, 0.9)
 BLIND_DAMPING = 3.0  # a slope fades this much faster for each window that it has missed
 LOSS_MEMORY = 300.0
 LARGEST_LOSS = 6.0  # of one window, as a squared error over the variance
-SMOOTHER_PENALTY = 6.0  # a smoother forecasts once it has saved this much loss on the slow level
+SMOOTHER_PENALTY = 12.0  # a smoother forecasts once it has saved this much loss on the slow level
 STALENESS = 1.5  # each window that a smoother misses adds this much, times its weight, to its error
 SMOOTHER_FLOOR = 0.7  # no smoother takes an expected count below this, unless the slow level is
 SMOOTHER_SHARE = 0.03  # nor below this share of the slow level
@@ -143,6 +143,17 @@ TRUST_IN_EXTENTS = 0.4
 TRUST_IN_SHAPES = 0.7
 TRUST_IN_SUMS = 0.8  # a sum of bounded terms usually is
 
+# Repeats: two unusual counts in a row, on the same side
+NEARLY_UNUSUAL = 0.03  # after a raw p-value below about this, the next window is weighted
+MOST_REPEAT_WEIGHT = 40.0  # by up to so many more times its share of alpha
+OFF_FORECAST = 2.6  # the nominal −log p that the forecast's error must reach, in both windows
+REPEATED = 0.05  # a second p-value below about this makes a repeat
+USUAL_REPEATS = 0.0025  # a key with so many for each window gets half the weight
+REPEAT_MEMORY = 1000.0
+REPEAT_PRIOR = 100.0  # windows' worth of belief that there are none
+
 # P-values
 CAUTION = 0.28  # small p-values are raised by this much, so that alpha is seldom exceeded
+FAR_CAUTION = 1.0  # and by up to this much more where they are extrapolated
+FAR_P_VALUE = 5e-4  # which is half of it here
 WORTH_EXPLAINING = 0.1  # in an alarm, checks with a smaller p-value get their details

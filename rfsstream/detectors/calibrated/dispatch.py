@@ -40,6 +40,7 @@ TABLE_ROW = record(
     enabled="?",
     needs_all_features="?",
     always_explained="?",
+    weighs_repeats="?",
 )
 
 _score, _explain, _learn, _reset = SCORE.call, EXPLAIN.call, LEARN.call, RESET.call

@@ -80,6 +80,7 @@ class KeyLayout(RowLayout):
                 row.boost, row.heaviness = check.boost, check.heaviness
                 row.needs_all_features = check.needs_all_features
                 row.always_explained = check.always_explained
+                row.weighs_repeats = check.weighs_repeats
         return tables
 
     def check_memory(self, most_points: int) -> tuple[Records, Bytes, Floats]:

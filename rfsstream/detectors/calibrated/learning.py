@@ -9,6 +9,7 @@ its nature, so it is adopted as soon as it has alarmed.
 import math
 
 from rfsstream.detectors.calibrated.calibration.combination import Combined
+from rfsstream.detectors.calibrated.calibration.repeats import learn_repeats
 from rfsstream.detectors.calibrated.checks.interface import REPLACED, SHIFTED, SILENCED
 from rfsstream.detectors.calibrated.compiling import Record, kernel
 from rfsstream.detectors.calibrated.constants import (
@@ -59,6 +60,7 @@ def follow_run(
 ) -> None:
     """Start, extend or end the run, and count the p-values for recalibration."""
     key = state.key
+    learn_repeats(key, found.side, found.instant, found.alarming)
     key.alarming, key.dormant = found.alarming, 0.0
     key.alarmed = found.p_value < options.alpha
     if not found.unusual:

@@ -39,6 +39,9 @@ KEY = record(
     run_abrupt="f4",  # how many were unusual without the evidence of many windows
     run_alarms="f4",  # how many alarmed, or would have
     run_growth="f4",  # the run's length at that time
+    last_side="f4",  # the check and direction that were most unusual in the last window
+    last_nearness="f4",  # how near they came to alarming, from 0 to 1
+    repeats="f4",  # how often, lately, such a window was followed by one like it
     p_value_counts=f"{BINS}f4",  # for recalibration
 )
 

@@ -3,12 +3,15 @@
 import math
 from typing import NamedTuple
 
+from rfsstream.detectors.calibrated.calibration.repeats import side_of, weighted
 from rfsstream.detectors.calibrated.calibration.statistics import calibrate, mean_boost
 from rfsstream.detectors.calibrated.checks.interface import FEW_WINDOWS, MANY_WINDOWS, WINDOW
 from rfsstream.detectors.calibrated.compiling import Record, kernel
 from rfsstream.detectors.calibrated.constants import (
     CAUTION,
     COMMON_BOOST_REPAID,
+    FAR_CAUTION,
+    FAR_P_VALUE,
     RARE_BOOST_REPAID,
     UNUSUAL,
 )
@@ -24,6 +27,7 @@ class Combined(NamedTuple):
     cause: int
     # What is learned follows every check, whatever the settings let alarm. So do these.
     instant: float  # the raw p-value of the window alone: a sum would count its evidence again
+    side: int  # the check and direction behind that, for weighing a repeat
     unusual: bool
     alarming: bool
     slow: bool  # unusual only on the evidence of many windows
@@ -60,7 +64,7 @@ def _tippett(checks: Checks, longest_span: int) -> tuple[float, int]:
 @kernel
 def _final_p_value(key: Record, raw: float, least: float) -> float:
     p = max(recalibrated(key.p_value_counts, raw), least)
-    p *= 1 + CAUTION * (1 - p) ** 4
+    p *= 1 + CAUTION * (1 - p) ** 4 + FAR_CAUTION / (1 + p / FAR_P_VALUE)
     return p if 0 <= p < 1 else 1.0
 
 
@@ -68,24 +72,37 @@ def _final_p_value(key: Record, raw: float, least: float) -> float:
 def combine(options: Record, key: Record, checks: Checks) -> Combined:
     """Leaves each check's p-value in its result. No state changes."""
     calibrate(checks, False)
-    instant, _ = _tippett(checks, WINDOW)
+    instant, plainest = _tippett(checks, WINDOW)
     raw, cause = _tippett(checks, MANY_WINDOWS)
+    side = side_of(checks, plainest)
+    repeated = weighted(key, side, instant)
     p = _final_p_value(key, raw, 0.0)
-    unusual = p < UNUSUAL
+    unusual = p < UNUSUAL  # a repeat alone starts no run, so the forecasts go on learning
+    is_repeat = repeated < min(raw, instant)
+    if is_repeat:
+        raw, cause, p = repeated, plainest, _final_p_value(key, repeated, 0.0)
     # An incident is not over while its windows are still unusual, however small alpha is.
     relaxed = min(options.alpha / UNUSUAL, 1.0)
     alarming = p * (relaxed if key.alarming else 1.0) < options.alpha
-    slow = (unusual or alarming) and (
-        _final_p_value(key, _tippett(checks, FEW_WINDOWS)[0], 0.0) >= max(UNUSUAL, options.alpha)
-    )
+    slow = False
+    if unusual or alarming:
+        quick = min(_tippett(checks, FEW_WINDOWS)[0], repeated if repeated < instant else 1.0)
+        slow = _final_p_value(key, quick, 0.0) >= max(UNUSUAL, options.alpha)
     if options.filtered:
         calibrate(checks, True)
+        allowed, plainest = _tippett(checks, WINDOW)
         raw, cause = _tippett(checks, MANY_WINDOWS)
+        repeated = weighted(key, side_of(checks, plainest), allowed)
+        is_repeat = repeated < min(raw, allowed)
+        if is_repeat:
+            raw, cause = repeated, plainest
         p = _final_p_value(key, raw, raw)  # the history of other p-values cannot make it smaller
     if key.alarmed and p < UNUSUAL:
         p *= relaxed
-    if p < options.alpha:
-        # What is plain in the window itself explains an alarm better than a sum does.
-        _, plainest = _tippett(checks, WINDOW)
-        cause = plainest if checks.results[plainest].p_value < options.alpha else cause
-    return Combined(p, raw, cause, instant, unusual, alarming, slow)
+    if is_repeat and p < options.alpha:  # or an alarm's cause would look ordinary
+        result = checks.results[cause]
+        result.p_value = weighted(key, side_of(checks, cause), result.p_value)
+    # What is plain in the window itself explains an alarm better than a sum does.
+    if p < options.alpha and checks.results[plainest].p_value < options.alpha:
+        cause = plainest
+    return Combined(p, raw, cause, instant, side, unusual, alarming, slow)

@@ -264,4 +264,5 @@ CHECK = Check(
     boost=COUNT_BOOST,
     heaviness=COUNT_BEND_PRIOR,
     always_explained=True,
+    weighs_repeats=True,
 )

@@ -132,6 +132,9 @@ class Check:
     optional: bool = False  # switched off, it is neither run nor stored
     needs_all_features: bool = True  # it sits out a window that lacks one
     always_explained: bool = False  # in every score, and not only in alarms
+    # See `calibration/repeats.py`. `UP` and `DOWN` must be a forecast's error, and any further
+    # statistics a rise and a fall in turn.
+    weighs_repeats: bool = False
 
 
 @kernel

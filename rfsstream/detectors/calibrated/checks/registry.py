@@ -23,7 +23,7 @@ class Registered(NamedTuple):
 POSITIONAL = (location.CHECK, outlier.CHECK, drift.CHECK)
 
 CHECKS = (
-    Registered(count.CHECK, share=0.52),
+    Registered(count.CHECK, share=0.6),
     Registered(location.CHECK, share=0.24),
     Registered(spread.CHECK, share=0.06),
     Registered(outlier.CHECK, share=0.06),

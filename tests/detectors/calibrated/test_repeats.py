@@ -1,0 +1,153 @@
+"""The weight on a repeat: its closed form, what it gains, and what it costs in false alarms."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks.accuracy.measures import alarm_rate, incident_rate
+from benchmarks.accuracy.simulated import autocorrelated_counts
+from benchmarks.accuracy.streams import Streams, observe, p_values
+from rfsstream.detectors.calibrated import constants, detector
+from rfsstream.detectors.calibrated.calibration.repeats import NO_SIDE, learn_repeats, weighted
+from rfsstream.detectors.calibrated.state import KEY
+from rfsstream.detectors.contract import EXPECTED, P_VALUE
+
+KEYS = 200
+RISE, FALL = 1, 2
+FULL_WEIGHT = 1 + constants.MOST_REPEAT_WEIGHT
+
+
+@numba.njit
+def weigh_each(keys, sides, raw, alarming):
+    """Each window's weighted p-value, given those before it."""
+    key, found = keys[0], np.empty(len(raw))
+    for at in range(len(raw)):
+        found[at] = weighted(key, sides[at], raw[at])
+        learn_repeats(key, sides[at], raw[at], alarming)
+        key.filled += 1
+    return found
+
+
+def weighed(sides, raw, alarming=False):
+    return weigh_each(np.zeros(1, KEY), np.array(sides), np.array(raw), alarming)
+
+
+def of_counts(counts):
+    """Keys × windows of one series."""
+    return Streams(counts.reshape(-1, 1).astype(float), np.ones(counts.shape, np.int64), "counts")
+
+
+@pytest.fixture
+def unweighted(monkeypatch):
+    """Findings of the same detector, with no check that weighs repeats."""
+
+    def tables_without(layout):
+        tables = layout.check_tables()
+        tables["weighs_repeats"] = False
+        return tables
+
+    def run(streams):
+        with monkeypatch.context() as patch:
+            patch.setattr(detector, "check_tables", tables_without)
+            return observe(streams)
+
+    return run
+
+
+@pytest.mark.parametrize("p", [1e-12, 0.04, 0.9])
+@pytest.mark.parametrize(
+    ("before", "weight"),
+    [(0.0, FULL_WEIGHT), (constants.NEARLY_UNUSUAL, (1 + FULL_WEIGHT) / 2)],
+)
+def test_the_weighted_p_value_is_one_of_so_many_whose_least_is_p(before, weight, p):
+    """The least of w uniform values is Beta(1, w)."""
+    assert weighed([RISE, RISE], [before, p])[1] == pytest.approx(
+        stats.beta(1, weight).ppf(p), rel=1e-6, abs=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("sides", "alarming"),
+    [([RISE, FALL], False), ([NO_SIDE, NO_SIDE], False), ([RISE, RISE], True)],
+    ids=["another side", "another check", "after an alarm"],
+)
+def test_what_is_no_repeat_has_no_weight(sides, alarming):
+    assert list(weighed(sides, [0.02, 0.04], alarming)) == [0.02, 0.04]
+
+
+def test_a_key_whose_windows_come_in_pairs_loses_the_weight_and_regains_it():
+    pairs, calm = [0.02, 0.02, *[0.9] * 18] * 50, [0.9] * 6000
+    raw = [*pairs, *calm, 0.02, 0.02]
+    weights = np.log1p(-0.02) / np.log1p(-weighed([RISE] * len(raw), raw))
+    assert weights[1] > FULL_WEIGHT / 2
+    assert weights[len(pairs) - 19] < FULL_WEIGHT / 20
+    assert weights[-1] > FULL_WEIGHT / 2
+
+
+def ending_in(deviations, rng):
+    """300 Poisson(400) counts for each key, and then some so many standard deviations from 400."""
+    last = np.tile(400 + 20 * np.array(deviations), (KEYS, 1))
+    return of_counts(np.hstack([rng.poisson(400, (KEYS, 300)), last]))
+
+
+def by_key(values):
+    return values.reshape(KEYS, -1)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_two_mildly_unusual_counts_in_a_row_are_caught_more_often(sign, unweighted, rng):
+    streams = ending_in([2.3 * sign] * 2, rng)
+    found, without = p_values(streams), by_key(unweighted(streams).p_value)
+    assert alarm_rate(found[:, -2]) < 0.2
+    assert alarm_rate(without[:, -1]) < 0.3
+    assert alarm_rate(found[:, -1]) > 0.7
+
+
+def test_a_rise_and_then_a_fall_are_no_repeat(unweighted, rng):
+    streams = ending_in([2.3, -2.3], rng)
+    without = by_key(unweighted(streams).p_value)
+    assert alarm_rate(p_values(streams)[:, -1]) <= alarm_rate(without[:, -1]) + 0.02
+
+
+def test_the_forecasts_go_on_learning_through_a_repeat(rng):
+    """Each count moves a level of 150 windows by 1/150 of its error. In a run it would stay."""
+    findings = observe(ending_in([2.3, 2.3, 2.3, 0], rng))
+    caught = by_key(findings.p_value)[:, -3] < 0.01
+    moves = np.diff(by_key(findings.checks[:, 0, EXPECTED])[caught, -4:])
+    assert caught.mean() > 0.7
+    np.testing.assert_allclose(np.median(moves, axis=0), 46 / 150, rtol=0.1)
+
+
+def test_the_cause_of_a_repeat_shows_its_weighted_p_value(unweighted, rng):
+    streams = ending_in([2.3, 2.3], rng)
+    findings = observe(streams)
+    found, without = (
+        by_key(f.checks[:, 0, P_VALUE])[:, -1] for f in (findings, unweighted(streams))
+    )
+    caught = by_key(findings.p_value)[:, -1] < 0.01
+    assert np.median(found[caught]) < 0.01 < np.median(without[caught])
+
+
+def test_the_rate_holds_on_independent_counts(rng):
+    assert 0.0075 <= alarm_rate(p_values(autocorrelated_counts(0, rng))) <= 0.0125
+
+
+@pytest.mark.parametrize(("correlation", "most"), [(0.5, 0.0175), (0.8, 0.0125), (0.95, 0.0125)])
+def test_the_rate_on_autocorrelated_counts(correlation, most, rng):
+    """A mild correlation is the worst case: no smoother takes it out of the errors."""
+    assert incident_rate(p_values(autocorrelated_counts(correlation, rng))) <= most
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+@pytest.mark.parametrize("checks", [["count"], ["count", "drift"]], ids="+".join)
+def test_one_direction_holds_alpha(direction, checks, rng):
+    settings = {"checks": checks, "count_direction": direction}
+    assert 0.003 <= alarm_rate(p_values(autocorrelated_counts(0, rng), settings=settings)) <= 0.01
+
+
+def test_a_repeat_alarms_only_in_the_direction_allowed(rng):
+    rises = ending_in([2.3, 2.3], rng)
+    up, down = (p_values(rises, settings={"count_direction": way}) for way in ("up", "down"))
+    assert alarm_rate(up[:, -1]) > 0.5
+    assert alarm_rate(down[:, -1]) == 0
