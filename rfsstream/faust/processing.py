@@ -17,7 +17,7 @@ from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import SCHEMA, DeadLetter
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.settings.rules import Rules
-from rfsstream.pipeline.state.cache import Changes, StateCache
+from rfsstream.pipeline.state.cache import Changes, StateCache, Store
 from rfsstream.pipeline.state.entries import KEY, META, TIMER
 
 _POSITIONS = META + b"read:"  # + key: the last offset and timestamp taken from each partition
@@ -40,7 +40,7 @@ class Result:
     changes: Changes = field(default_factory=dict)
 
 
-class _TableStore:
+class _TableStore(Store):
     """The Table as a `Store`. Nothing that scans entries, such as timers, runs here."""
 
     def __init__(self, table: MutableMapping[bytes, bytes]) -> None:

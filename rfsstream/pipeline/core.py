@@ -1,8 +1,10 @@
 """The pipeline that `score`, `Monitor` and the worker all drive. Its callers bring the clock."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 from rfsstream.pipeline.batch import FRESH, EventBatch
@@ -80,6 +82,7 @@ class Pipeline:
         """
         closed: list[Event] = []
         outcome = Outcome()
+        self._prefetch(map(attrgetter("key"), points))
         taken, heard = self._windower.add_all(points, sources, now, closed, outcome)
         self._score_stored(EventBatch.of(closed), now, outcome)
         for key, state in heard.items():
@@ -176,6 +179,7 @@ class Pipeline:
         pending, done = self._pending, 0
         validate(batch)
         self.mutes.mark(batch)
+        self._prefetch(batch.keys)
         while done < len(batch):
             batcher = Batcher(self.rules, self.cache, now, outcome)
             scorer = Scorer(self.rules, batch, outcome, self._for_worker)
@@ -188,6 +192,11 @@ class Pipeline:
             scorer.finish()
             placements |= batcher.placements
         return placements
+
+    def _prefetch(self, keys: Iterable[str]) -> None:
+        if self._for_worker:
+            with suppress(UnicodeEncodeError):  # such a key is refused later
+                self.cache.prefetch(set(keys))
 
     def _score_stored(self, batch: EventBatch[Event], now: float, outcome: Outcome) -> None:
         """Score events that come from state. The caller has no row for them to be refused in."""

@@ -30,6 +30,7 @@ from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
 from rfsstream.worker.history import backfill_ids, store_history
+from rfsstream.worker.placement import partitions_for
 
 log = logging.getLogger(__name__)
 
@@ -310,10 +311,10 @@ class Intake:
     def _count_misplaced(self, records: list[Record], out: Checkpoint) -> None:
         if self._partitions == 1:
             return
-        for key, count in Counter(column(records, "key")).items():
-            is_valid = key and len(key) <= MAX_KEY_BYTES
-            if is_valid and partition_for(key, self._partitions) != self._partition:
-                out.misplaced += count
+        counts = Counter(column(records, "key"))
+        valid = [key for key in counts if key and len(key) <= MAX_KEY_BYTES]
+        are_misplaced = partitions_for(valid, self._partitions) != self._partition
+        out.misplaced += sum(counts[key] for key in compress(valid, are_misplaced.tolist()))
 
 
 @cache  # so that it is said once, and not for each partition

@@ -13,9 +13,8 @@ from rfsstream.pipeline.state.entries import decode_value, encode_value
 
 _OFFSET_ENTRY = b"\0mark"  # sorts before every entry, and is never in the changelog
 _WRITE_BUFFER_BYTES = 8 << 20
-# RocksDB's memory, for all partitions together.
-_BLOCK_CACHE = rocksdict.Cache(64 << 20)
-_WRITE_BUFFERS = rocksdict.WriteBufferManager(128 << 20, False)
+_SORTED_RUNS = 12  # more mean less rewriting, and one more Bloom filter each for a read to ask
+_WRITE_BUFFERS = rocksdict.WriteBufferManager(128 << 20, False)  # for all partitions together
 # Faults of the machine, which throwing the files away would not mend.
 _NOT_DAMAGE = ("No space", "quota", "too large", "Read-only", "denied", "open files", "/LOCK")
 
@@ -40,17 +39,19 @@ def _options() -> rocksdict.Options:
     options.set_write_buffer_manager(_WRITE_BUFFERS)
     options.set_max_open_files(256)
     options.set_keep_log_file_num(2)
-    options.set_compression_type(rocksdict.DBCompressionType.lz4())
+    options.set_memtable_prefix_bloom_ratio(0.01)
+    options.set_memtable_whole_key_filtering(True)
+    # Patches and snapshots are dense already, and most other state is floats.
+    options.set_compression_type(rocksdict.DBCompressionType.none())
     # Universal compaction rewrites the least, and most of the work here is writing.
     options.set_compaction_style(rocksdict.DBCompactionStyle.universal())
+    options.set_level_zero_file_num_compaction_trigger(_SORTED_RUNS)
     table = rocksdict.BlockBasedOptions()
-    table.set_block_cache(_BLOCK_CACHE)
-    table.set_block_size(16 << 10)
+    # A read follows a miss in the state cache, and is not soon repeated. So no block is cached, and
+    # each is small. Indexes and filters stay in memory, at about 1% of the files' size.
+    table.disable_cache()
+    table.set_block_size(2 << 10)
     table.set_bloom_filter(10, block_based=False)
-    # Indexes and filters grow with the number of keys, so they live in the cache, in small pieces.
-    table.set_cache_index_and_filter_blocks(True)
-    table.set_index_type(rocksdict.BlockBasedIndexType.two_level_index_search())
-    table.set_partition_filters(True)
     options.set_block_based_table_factory(table)
     return options
 
@@ -84,6 +85,10 @@ class PartitionStore:
             return self.db.get(name)
         except Exception as error:  # rocksdict raises nothing more specific
             raise self._translate(error) from error
+
+    def get_many(self, names: list[bytes]) -> list[bytes | None]:
+        with self._errors():
+            return self.db.get(names)  # type: ignore[arg-type, return-value]
 
     def names(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
         if start >= stop:

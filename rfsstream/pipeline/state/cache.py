@@ -1,15 +1,25 @@
 """A partition's state between checkpoints: a cache over a store, and the changes not yet in it."""
 
 from collections import OrderedDict
+from collections.abc import Iterable
+from random import Random
 from typing import Any, Protocol, TypeVar
 
+from rfsstream.errors import StateError
 from rfsstream.pipeline.state.entries import KEY, decode_value, encode_value
 from rfsstream.pipeline.state.model import KeyState
 from rfsstream.pipeline.state.storing import Changes as Changes
-from rfsstream.pipeline.state.storing import delete_parts, read_state, required, write_state
+from rfsstream.pipeline.state.storing import (
+    delete_parts,
+    entry_names,
+    read_state,
+    write_state,
+)
 
 T = TypeVar("T")
 
+_PREFETCHED_KEYS = 20_000
+_ADMITTED = 0.1
 _CACHE_OVERHEAD = 900  # bytes that Python spends on a cached key, beside its encoded state
 
 
@@ -18,11 +28,14 @@ class Store(Protocol):
 
     def get(self, name: bytes) -> bytes | None: ...
 
+    def get_many(self, names: list[bytes]) -> list[bytes | None]:
+        return list(map(self.get, names))
+
     def names(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
         """The first names from `start` up to but not including `stop`, in order."""
 
 
-class MemoryStore:
+class MemoryStore(Store):
     """A store for state that need not outlive the process."""
 
     def __init__(self) -> None:
@@ -55,7 +68,8 @@ class StateCache:
         self._touched: dict[str, KeyState] = {}
         self._recent: OrderedDict[str, KeyState] = OrderedDict()
         self._changes: Changes = {}
-        self._usual_size = 0.0
+        self._prefetched: dict[bytes, bytes | None] = {}
+        self._usual_size, self._random = 0.0, Random(0)
 
     @property
     def has_changes(self) -> bool:
@@ -64,6 +78,14 @@ class StateCache:
     def find(self, key: str) -> KeyState | None:
         """The key's state, if it has one. Changes to it count only after `keep`."""
         return self._touched.get(key) or self._recent.get(key) or read_state(key, self._read)
+
+    def prefetch(self, keys: Iterable[str]) -> None:
+        """Read these keys' entries in one go, which is quicker than as each is asked for."""
+        missing = [key for key in keys if key not in self._recent and key not in self._touched]
+        names = entry_names(missing[:_PREFETCHED_KEYS])
+        self._prefetched = (
+            dict(zip(names, self.store.get_many(names), strict=True)) if names else {}
+        )
 
     def keep(self, key: str, state: KeyState, is_new: bool = False) -> None:
         """Write this state, as it then stands, with the next checkpoint."""
@@ -90,25 +112,35 @@ class StateCache:
 
     def pop_chunk(self, name: bytes) -> bytes:
         """Remove and return bytes that a key's state refers to."""
-        chunk = decode_value(name, required(name, self._read), bytes)
+        if (chunk := self.get(name, bytes)) is None:
+            raise StateError(f"the state entry {name!r} is missing, though its key refers to it")
         self.delete(name)
         return chunk
 
     def take_changes(self, cache_bytes: int) -> Changes:
         """The changes since the last call. The cache is cut to about `cache_bytes`."""
-        changes, recent, size = self._changes, self._recent, 0
-        for key, state in self._touched.items():
-            size += write_state(key, state, changes)
-            recent[key] = state
-            recent.move_to_end(key)
-        if self._touched:
+        changes, recent, touched = self._changes, self._recent, self._touched
+        if touched:
+            size = sum(write_state(key, state, changes) for key, state in touched.items())
             # Weighted by the share of the cache just seen, so one large key cannot empty it.
-            share = len(self._touched) / len(recent)
-            self._usual_size += share * (size / len(self._touched) - self._usual_size)
-        for _ in range(len(recent) - int(cache_bytes / (self._usual_size + _CACHE_OVERHEAD))):
+            share = len(touched) / max(len(recent), len(touched))
+            self._usual_size += share * (size / len(touched) - self._usual_size)
+        room = int(cache_bytes / (self._usual_size + _CACHE_OVERHEAD))
+        for key, state in touched.items():
+            if key in recent or len(recent) < room or self._admits():
+                recent[key] = state
+                recent.move_to_end(key)
+        for _ in range(len(recent) - room):
             recent.popitem(last=False)
-        self._touched, self._changes = {}, {}
+        self._touched, self._changes, self._prefetched = {}, {}, {}
         return changes
 
+    def _admits(self) -> bool:
+        """A full cache takes few of the keys that it missed. A busy one is soon among them, while
+        a fleet that is larger than the cache passes by without turning it over."""
+        return self._random.random() < _ADMITTED
+
     def _read(self, name: bytes) -> bytes | None:
-        return self._changes[name] if name in self._changes else self.store.get(name)
+        if name in self._changes:
+            return self._changes[name]
+        return self._prefetched.pop(name) if name in self._prefetched else self.store.get(name)

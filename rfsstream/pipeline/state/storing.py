@@ -27,7 +27,13 @@ Changes = dict[bytes, bytes | None]  # None deletes the entry
 Read = Callable[[bytes], bytes | None]  # an entry's value, by its name
 
 _PART_BYTES = 384 << 10  # with the rest of a key, well within Kafka's default limit on a record
+_LARGEST_PATCH = 0.4  # of the state. One that stopped growing above this would stay for good
 _LEAST_PATCHED = 1024  # below this, a second entry costs more than it saves
+
+
+def entry_names(keys: list[str]) -> list[bytes]:
+    """Those that most keys have: their own, and a snapshot's."""
+    return [KEY + key.encode() for key in keys] + [_part_name(key, 0) for key in keys]
 
 
 def read_state(key: str, read: Read) -> KeyState | None:
@@ -35,11 +41,14 @@ def read_state(key: str, read: Read) -> KeyState | None:
     if (data := read(name)) is None:
         return None
     state = decode_value(name, data, KeyState)
-    if state.patch:
-        state.detector.learned = _patched(key, state.patch, read)
-    elif state.parts:
-        names = _part_names(key, state)
-        state.detector.learned = b"".join(decode_value(n, required(n, read), bytes) for n in names)
+    try:
+        if state.patch:
+            state.detector.learned = _patched(key, state.patch, read)
+        elif state.parts:
+            parts = (_read_part(name, read)[0] for name in _part_names(key, state))
+            state.detector.learned = b"".join(parts)
+    except (ValueError, cramjam.DecompressionError) as error:
+        raise corrupt(name, str(error)) from error  # it is this entry that a user must give up
     return state
 
 
@@ -74,23 +83,23 @@ def delete_parts(key: str, state: KeyState, changes: Changes) -> None:
         state.parts = state.patch = None
 
 
-def required(name: bytes, read: Read) -> bytes:
+def _read_part(name: bytes, read: Read) -> tuple[bytes, int]:
+    """Its bytes, and its entry's checksum."""
     if (data := read(name)) is None:
-        raise StateError(f"the state entry {name!r} is missing, though its key refers to it")
-    return data
+        raise ValueError(f"its part {name!r} is missing")
+    try:
+        return decode_value(name, data, bytes), checksum_of(data)
+    except StateError as error:
+        raise ValueError(f"its part {name!r} is damaged, or of a newer release") from error
 
 
 def _patched(key: str, patch: PatchBlock, read: Read) -> bytes:
-    try:
-        if patch.checksum is not None:
-            data = required(name := _part_name(key, 0), read)
-            packed = decode_value(name, data, bytes)
-            if checksum_of(data) != patch.checksum:
-                raise ValueError("its patch is for another snapshot")
-            patch.snapshot = bytes(cramjam.lz4.decompress_block(packed))
-        learned, patch.changes = apply_patch(patch.snapshot, patch.changes), b""
-    except (ValueError, cramjam.DecompressionError) as error:
-        raise corrupt(KEY + key.encode(), str(error)) from error
+    if patch.checksum is not None:
+        packed, checksum = _read_part(_part_name(key, 0), read)
+        if checksum != patch.checksum:
+            raise ValueError("its patch is for another snapshot")
+        patch.snapshot = bytes(cramjam.lz4.decompress_block(packed))
+    learned, patch.changes = apply_patch(patch.snapshot, patch.changes), b""
     return learned
 
 
@@ -98,7 +107,7 @@ def _next_patch(key: str, patch: PatchBlock, learned: bytes, changes: Changes) -
     """Patches grow. A new snapshot is due when one would raise the mean size of a write."""
     patch.changes = make_patch(patch.snapshot, learned)
     size = len(patch.changes)
-    if size * patch.writes < patch.written and size < len(learned):
+    if size * patch.writes < patch.written and size < _LARGEST_PATCH * len(learned):
         patch.writes, patch.written = patch.writes + 1, patch.written + size
         return patch
     changes[_part_name(key, 0)] = data = encode_value(bytes(cramjam.lz4.compress_block(learned)))

@@ -45,6 +45,16 @@ def test_patches_change_no_result_and_no_state(cache_bytes):
     assert np.mean(sizes[64:]) < len(whole.store.entries[KEY + b"a"]) / 3
 
 
+def test_patches_are_small_again_after_a_burst():
+    driver, sizes = Driver(detector="calibrated"), []
+    for first in (0, 200):
+        driver.send(*stream(160, first=first))
+        for event in stream(40, seed=1, first=first + 160):
+            driver.send(event)
+            sizes.append(sum(map(len, driver.changes.values())))
+    assert np.mean(sizes) < len(driver.pipeline.cache.find("a").detector.learned) / 3
+
+
 def warmed():
     driver = Driver(detector="calibrated", expire_after="1h")
     for event in stream(40):
@@ -75,5 +85,19 @@ def test_a_patch_is_never_applied_to_another_snapshot():
     with pytest.raises(StateError, match="another snapshot"):
         driver.pipeline.cache.find("a")
     del driver.store.entries[SNAPSHOT]
-    with pytest.raises(StateError, match="is missing"):
+    with pytest.raises(StateError, match="b'k:a' is corrupt .* is missing.* tombstone"):
         driver.pipeline.cache.find("a")
+
+
+def test_a_fleet_larger_than_the_cache_loses_nothing_and_part_of_it_stays_cached(monkeypatch):
+    fleet = [f"key-{n}" for n in range(60)]
+    small, large = Driver(100_000, detector="calibrated"), Driver(1 << 30, detector="calibrated")
+    for step in range(35):
+        events = stream(1, fleet, seed=step, first=step)
+        for group in (events[:20], events[20:40], events[40:]):
+            assert small.send(*group) == large.send(*group)
+    asked = []
+    monkeypatch.setattr(small.store, "get", lambda name: asked.append(name))
+    for key in fleet:
+        small.pipeline.cache.find(key)
+    assert len(fleet) / 2 < len(asked) < len(fleet)
