@@ -17,8 +17,8 @@ from rfsstream.pipeline.events import Event
 from rfsstream.pipeline.messages import SCHEMA, DeadLetter
 from rfsstream.pipeline.outcome import Outcome
 from rfsstream.pipeline.settings.rules import Rules
-from rfsstream.pipeline.state.cache import Changes, StateCache, Store
-from rfsstream.pipeline.state.entries import KEY, META, TIMER
+from rfsstream.pipeline.state.cache import StateCache, Store
+from rfsstream.pipeline.state.entries import KEY, META, TIMER, Changes
 
 _POSITIONS = META + b"read:"  # + key: the last offset and timestamp taken from each partition
 _LETTER_BYTES = 640 << 10

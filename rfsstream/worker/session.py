@@ -18,7 +18,7 @@ from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.fetching import Fetched, fetch
 from rfsstream.kafka.transactions import NO_HEADERS, Outgoing
 from rfsstream.pipeline.core import Pipeline
-from rfsstream.pipeline.state.cache import Changes
+from rfsstream.pipeline.state.entries import Changes
 from rfsstream.worker.backpressure import RoundSize
 from rfsstream.worker.checkpoint import Checkpoint
 from rfsstream.worker.commands import Commands

@@ -88,7 +88,8 @@ def _fill(driver):
     events += stream(5 + FOLLOWING, ["calibrated/young", "janossy/young"], first=STORED - 5)
     events.sort(key=lambda event: event["time"])
     stored = sum(event["time"] < START + 60 * STORED for event in events)
-    driver.send(*events[:stored])
+    driver.send(*events[: stored - 40])
+    driver.send(*events[stored - 40 : stored])  # which leaves patches against the snapshots
     driver.finish_fits()
     _give_commands(driver)
     driver.send(*stream(103, ["ranking/parked"], rate=5))

@@ -112,7 +112,8 @@ def test_stored_state_carries_on(folder, tmp_path):
     driver = Driver(fit_apart=True, **sequel.pop("settings"))
     driver.store.apply(unpack_store(folder, tmp_path))
     kinds = {name[:1] for name in driver.store.entries}
-    assert kinds - set(b"c d h u".split()) == set(b"k m p t v w".split())  # format 1 had no others
+    added = b"" if folder.name.startswith("state-v1") else b" c d h u"
+    assert kinds == set((b"k m p t v w" + added).split())
 
     driver.restart()
     cache = driver.pipeline.cache

@@ -6,15 +6,9 @@ from random import Random
 from typing import Any, Protocol, TypeVar
 
 from rfsstream.errors import StateError
-from rfsstream.pipeline.state.entries import KEY, decode_value, encode_value
+from rfsstream.pipeline.state.entries import KEY, Changes, decode_value, encode_value
 from rfsstream.pipeline.state.model import KeyState
-from rfsstream.pipeline.state.storing import Changes as Changes
-from rfsstream.pipeline.state.storing import (
-    delete_parts,
-    entry_names,
-    read_state,
-    write_state,
-)
+from rfsstream.pipeline.state.storing import delete_parts, entry_names, read_state, write_state
 
 T = TypeVar("T")
 

@@ -16,6 +16,7 @@ from rfsstream.pipeline.state.migrations import migrate
 from rfsstream.pipeline.state.model import KeyState
 
 T = TypeVar("T")
+Changes = dict[bytes, bytes | None]  # values by name. None deletes the entry
 _StoredBlocks = dict[str, list[Any]]
 
 KEY = b"k:"  # + key: its `KeyState`

@@ -15,6 +15,7 @@ from rfsstream.errors import StateError
 from rfsstream.pipeline.state.entries import (
     KEY,
     PART,
+    Changes,
     checksum_of,
     corrupt,
     decode_value,
@@ -23,7 +24,6 @@ from rfsstream.pipeline.state.entries import (
 from rfsstream.pipeline.state.model import KeyState, PartsBlock, PatchBlock
 from rfsstream.pipeline.state.patches import WORD, apply_patch, make_patch
 
-Changes = dict[bytes, bytes | None]  # None deletes the entry
 Read = Callable[[bytes], bytes | None]  # an entry's value, by its name
 
 _PART_BYTES = 384 << 10  # with the rest of a key, well within Kafka's default limit on a record

@@ -85,7 +85,7 @@ def test_a_patch_is_never_applied_to_another_snapshot():
     with pytest.raises(StateError, match="another snapshot"):
         driver.pipeline.cache.find("a")
     del driver.store.entries[SNAPSHOT]
-    with pytest.raises(StateError, match="b'k:a' is corrupt .* is missing.* tombstone"):
+    with pytest.raises(StateError, match=r"b'k:a' is corrupt .* is missing.* tombstone"):
         driver.pipeline.cache.find("a")
 
 
