@@ -24,8 +24,7 @@ from rfsstream.errors import RfsstreamError, SettingsError
 from rfsstream.kafka.client import KafkaClient, connect
 from rfsstream.kafka.failures import is_retriable
 from rfsstream.kafka.topics import partition_for
-from rfsstream.pipeline.state.cache import Changes
-from rfsstream.pipeline.state.entries import VERDICT
+from rfsstream.pipeline.state.entries import VERDICT, Changes
 from rfsstream.worker.copied import CopyRecord
 from rfsstream.worker.progress import PartitionProgress
 

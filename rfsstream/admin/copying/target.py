@@ -14,8 +14,7 @@ from rfsstream.errors import RfsstreamError
 from rfsstream.kafka.client import KafkaClient
 from rfsstream.kafka.topics import Topics
 from rfsstream.kafka.transactions import NO_HEADERS, Outgoing, TransactionalWriter
-from rfsstream.pipeline.state.cache import Changes
-from rfsstream.pipeline.state.entries import META, encode_value
+from rfsstream.pipeline.state.entries import META, Changes, encode_value
 from rfsstream.worker.changelog import Changelog
 from rfsstream.worker.copied import COPY, CopyRecord
 from rfsstream.worker.progress import PROGRESS, PartitionProgress
