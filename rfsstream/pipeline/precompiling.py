@@ -10,6 +10,7 @@ from numba.core import event
 from rfsstream.detectors.contract import Batch, Detector, Findings
 from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.limits import MAX_DIMENSIONS
+from rfsstream.pipeline.partitioning import partitions_for
 from rfsstream.pipeline.scoring.routine import encode_routine, leave_incidents, routine_rows
 from rfsstream.pipeline.state.patches import WORD, apply_patch, make_patch
 from rfsstream.pipeline.timegrid import TimeGrid
@@ -50,6 +51,7 @@ def compile_kernels(detector: Detector[Any]) -> None:
 def _compile_pipeline(detector: Detector[Any]) -> None:
     batch = decode_batch([b'{"time": 1, "points": [1, 2]}'], [None], UTC, frames=False)
     window_event(TimeGrid("1s"), "", 0, batch.values.reshape(-1, 1))
+    partitions_for([b""], 1)
     apply_patch(b"", make_patch(b"", bytes(WORD)))
     findings, sizes, none = Findings.blank(1, 1), np.ones(1, np.int64), np.zeros(1, np.bool_)
     chosen = routine_rows(batch, sizes, findings, 0.0)

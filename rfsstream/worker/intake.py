@@ -27,10 +27,10 @@ from rfsstream.pipeline.events import DEFAULT_KEY
 from rfsstream.pipeline.limits import MAX_KEY_BYTES
 from rfsstream.pipeline.messages import Feedback
 from rfsstream.pipeline.outcome import Outcome
+from rfsstream.pipeline.partitioning import partitions_for
 from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
 from rfsstream.worker.history import backfill_ids, store_history
-from rfsstream.worker.placement import partitions_for
 
 log = logging.getLogger(__name__)
 

@@ -29,7 +29,6 @@ from rfsstream.worker import http
 from rfsstream.worker.app import Group
 from rfsstream.worker.context import Shared
 from rfsstream.worker.metrics import Metrics
-from rfsstream.worker.placement import partitions_for
 from rfsstream.worker.progress import check_not_grown
 from rfsstream.worker.signals import stop_on_signals
 from rfsstream.worker.supervisor import Supervisor
@@ -104,7 +103,6 @@ class Worker:
         announce_compiling(log.info)
         for policy in self._rules.policies:
             await asyncio.to_thread(compile_kernels, policy.detector)
-        await asyncio.to_thread(partitions_for, [b""], 1)
         inputs = [TopicPartition(t, number) for t in topics.inputs for number in range(counts[t])]
         group_watermark = GroupWatermark(config.name, inputs, self._interval)
         shared = Shared(

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rfsstream.kafka.topics import partition_for
-from rfsstream.worker.placement import partitions_for
+from rfsstream.pipeline.partitioning import partitions_for
 
 
 @given(st.lists(st.binary(max_size=30)), st.integers(1, 2**31))
