@@ -25,12 +25,12 @@ WORKLOADS = [*_WORKLOADS, _FLEET]
 # By words in a module's name, so that a file can move between packages. The first match counts.
 _STAGES = {
     "the detector": "detectors|stats",
-    "metrics": "metrics",
+    "metrics": "metrics|partitioning",
     "state and RocksDB": "state|store",
     "windowing": "windows|windowing|timegrid",
     "unpacking Kafka batches": "fetching|batches|unpacking",
     "packing Kafka batches": "transactions|packing",
-    "checking and grouping events": "validation|batch|batching|arrivals|intake|topics|core",
+    "checking and grouping events": "validation|batch|batching|arrivals|intake|records|topics|core",
     "decoding JSON": "decoding|events",
     "encoding outputs": "checkpoint|encoding|messages",
     "building scores and alarms": "scoring|wording|outcome",

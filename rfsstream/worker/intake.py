@@ -1,26 +1,22 @@
 """From a partition's Kafka records, through the pipeline, into a checkpoint. It does no I/O."""
 
-import logging
-import re
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache
+from collections.abc import Sequence
 from itertools import compress, groupby
 
 import msgspec
 
 from rfsstream.errors import InputError
-from rfsstream.kafka.batches import MAX_BATCH_BYTES, MAX_BATCH_RECORDS, OversizedBatch, Record
+from rfsstream.kafka.batches import Record
 from rfsstream.kafka.topics import Topics, partition_for
 from rfsstream.pipeline.batch import EventBatch, as_refusal
 from rfsstream.pipeline.core import Pipeline
 from rfsstream.pipeline.decoding.bulk import decode_batch
 from rfsstream.pipeline.decoding.bulk_points import decode_plain_points
 from rfsstream.pipeline.decoding.columns import column
-from rfsstream.pipeline.decoding.events import decode_json, decode_key, encode_event
-from rfsstream.pipeline.decoding.fields import PointFields, record_key
+from rfsstream.pipeline.decoding.events import decode_json, encode_event
+from rfsstream.pipeline.decoding.fields import PointFields
 from rfsstream.pipeline.decoding.points import Point, decode_points, one_refusal
 from rfsstream.pipeline.decoding.validation import check_id, check_key
 from rfsstream.pipeline.events import DEFAULT_KEY
@@ -31,28 +27,23 @@ from rfsstream.pipeline.partitioning import partitions_for
 from rfsstream.pipeline.state.entries import VERDICT
 from rfsstream.worker.checkpoint import Checkpoint, Origin
 from rfsstream.worker.history import backfill_ids, store_history
+from rfsstream.worker.records import RecordReader, Unframe, timestamps
 
-log = logging.getLogger(__name__)
-
-Unframe = Callable[[bytes], bytes]  # a Confluent-framed value as JSON
-
-_ORIGIN_HEADER = "rfsstream-origin"
-_ORIGIN = re.compile(r"([\w.-]+):(\d{1,9}):(\d{1,19}):(-?\d{1,19})")  # place, and timestamp
 _ENVELOPE_BYTES = 4096  # room for a key and the headers
 _FEEDBACK = msgspec.json.Decoder(Feedback)
 
 
 class Intake:
-    """Decodes records, gives them their keys, and sends the refused ones to the dead letters."""
+    """Decodes records, forwards those with no key, and makes dead letters of the refused ones."""
 
     def __init__(
         self, pipeline: Pipeline, topics: Topics, partition: int, partitions: int, unframe: Unframe
     ) -> None:
-        self._pipeline, self._topics, self._unframe = pipeline, topics, unframe
+        self._pipeline, self._topics = pipeline, topics
         self._partition, self._partitions = partition, partitions
         settings = pipeline.rules.settings
         self._fields = PointFields(settings.features, settings.points_field)
-        self._keys_in_values = settings.key_from == "value"
+        self._reader = RecordReader(pipeline.rules, topics, partition, unframe)
 
     def take(self, topic: str, records: list[Record], now: float, checkpoint: Checkpoint) -> int:
         """Process records of one topic. Returns how many: the rest are to be offered again."""
@@ -62,9 +53,9 @@ class Intake:
             taken = self._take_rekeyed(records, now, checkpoint)
         else:
             taken = self._take_input(topic, records, now, checkpoint)
-            if not self._keys_in_values:
+            if not self._reader.keys_in_values:
                 self._count_misplaced(records[:taken], checkpoint)
-                self._check_key_setting(records[:1])
+                self._reader.check_key_setting(records[:1])
         checkpoint.timestamps += column(records[:taken], "timestamp")
         return taken
 
@@ -92,9 +83,9 @@ class Intake:
     def _take_events(self, topic: str, records: list[Record], now: float, out: Checkpoint) -> int:
         rules, values = self._pipeline.rules, column(records, "value")
         batch = decode_batch(
-            values, records, rules.zone, rules.frames, self._value_of, self._fields
+            values, records, rules.zone, rules.frames, self._reader.value_of, self._fields
         )
-        if (keys := self._kafka_keys(topic, records)) is None:
+        if (keys := self._reader.kafka_keys(topic, records)) is None:
             batch = batch.take(self._complete(topic, batch, now, out))
         else:
             self._complete_keyed(topic, batch, keys, now)
@@ -102,17 +93,6 @@ class Intake:
         for record, error in batch.refused():
             self._refuse(topic, record, error, out)
         return len(records)
-
-    def _kafka_keys(self, topic: str, records: list[Record]) -> list[str] | None:
-        """The records' keys, in the usual case: each has one, and was written here with it."""
-        keys = column(records, "key")
-        if self._keys_in_values or topic == self._topics.rekeyed or not all(keys):
-            return None
-        try:
-            decoded = {key: key.decode() for key in set(keys)}
-        except UnicodeDecodeError:
-            return None
-        return list(map(decoded.__getitem__, keys))
 
     def _complete_keyed(
         self, topic: str, batch: EventBatch[Record], keys: list[str], now: float
@@ -124,7 +104,7 @@ class Intake:
             ids = zip(batch.ids, records, strict=True)
             batch.ids = [given or f"{prefix}{record.offset}" for given, record in ids]
         if None in batch.times:
-            times = zip(batch.times, _timestamps(records, now), strict=True)
+            times = zip(batch.times, timestamps(records, now), strict=True)
             batch.times = [fallback if time is None else time for time, fallback in times]
 
     def _complete(
@@ -135,16 +115,16 @@ class Intake:
         staying = []
         for row, record in enumerate(batch.origins):
             try:
-                key = self._key_of(topic, record)
+                key = self._reader.key_of(topic, record)
                 if refusals[row] is None:
-                    keys[row] = key or self._key_in_value(record) or keys[row]
+                    keys[row] = key or self._reader.key_in_value(record) or keys[row]
                     if key is None and self._partitions > 1:
                         self._forward(topic, record, keys[row], out)
                         continue
                     if not ids[row]:
-                        ids[row] = self._id_of(topic, record)
+                        ids[row] = self._reader.id_of(topic, record)
                     if times[row] is None:
-                        times[row] = self._time_of(topic, record, now)
+                        times[row] = self._reader.time_of(topic, record, now)
             except InputError as error:
                 refusals[row] = as_refusal(error)
             staying.append(row)
@@ -171,7 +151,7 @@ class Intake:
             else:
                 points += own
                 if topic == self._topics.rekeyed:
-                    sources += [self._origin(topic, records[place]).partition] * len(own)
+                    sources += [self._reader.origin(topic, records[place]).partition] * len(own)
             ends.append(len(points))
         added, outcome = self._pipeline.add_points(points, now, sources)
         # The pipeline may stop early. Later records must then wait, but none is left half taken.
@@ -196,9 +176,9 @@ class Intake:
         self, topic: str, records: list[Record], now: float
     ) -> tuple[list[Point], Sequence[int]]:
         """A point for each record, and the places of those that need `_decode_points`."""
-        if (keys := self._kafka_keys(topic, records)) is None:
+        if (keys := self._reader.kafka_keys(topic, records)) is None:
             return [], range(len(records))
-        values, times = column(records, "value"), _timestamps(records, now)
+        values, times = column(records, "value"), timestamps(records, now)
         return decode_plain_points(values, keys, times, self._pipeline.rules)
 
     def _decode_points(
@@ -207,8 +187,8 @@ class Intake:
         """The record's points, its errors, and whether the points' state is in this partition."""
         rules = self._pipeline.rules
         try:
-            key, value = self._key_of(topic, record), self._value_of(record)
-            time = self._time_of(topic, record, now)
+            key, value = self._reader.key_of(topic, record), self._reader.value_of(record)
+            time = self._reader.time_of(topic, record, now)
             points, errors = decode_points(value, key, time, rules)
             if topic == self._topics.rekeyed and len(points) + len(errors) > 1:
                 # It was forwarded once for each of its keys, and its errors were reported then.
@@ -220,7 +200,9 @@ class Intake:
 
     def _take_rekeyed(self, records: list[Record], now: float, out: Checkpoint) -> int:
         taken, topic = 0, self._topics.rekeyed
-        for source, group in groupby(records, lambda record: self._origin(topic, record).topic):
+        for source, group in groupby(
+            records, lambda record: self._reader.origin(topic, record).topic
+        ):
             take = self._take_points if source == self._topics.points else self._take_events
             run = list(group)
             taken += (done := take(topic, run, now, out))
@@ -232,7 +214,7 @@ class Intake:
         cache = self._pipeline.cache
         for record in records:
             try:
-                feedback = decode_json(self._value_of(record), _FEEDBACK)
+                feedback = decode_json(self._reader.value_of(record), _FEEDBACK)
                 check_id(feedback.id)
             except InputError as error:
                 self._refuse(self._topics.feedback, record, error, out)
@@ -243,49 +225,6 @@ class Intake:
                 out.verdicts.append(feedback.verdict)
         return len(records)
 
-    def _key_of(self, topic: str, record: Record) -> str | None:
-        """The record's Kafka key, if it has one that is to be used."""
-        is_ignored = self._keys_in_values and topic != self._topics.rekeyed
-        return None if is_ignored else record_key(record.key)
-
-    def _key_in_value(self, record: Record) -> str | None:
-        """The key in the fields that the setting `key` names, if it is set."""
-        if self._pipeline.rules.settings.key is None:
-            return None
-        return decode_key(self._value_of(record), self._pipeline.rules.key_fields)
-
-    def _check_key_setting(self, records: list[Record]) -> None:
-        for record in records:
-            with suppress(InputError):
-                if (
-                    record.key
-                    and (own := self._key_in_value(record))
-                    and own.encode() != record.key
-                ):
-                    _warn_of_unused_key(",".join(self._pipeline.rules.key_fields))
-
-    def _value_of(self, record: Record) -> bytes | None:
-        if isinstance(record, OversizedBatch):
-            raise InputError(
-                f"the compressed batch that ends here holds over {MAX_BATCH_BYTES >> 20} MiB or "
-                f"{MAX_BATCH_RECORDS:,} records, and none was read; send smaller batches",
-                "too_large",
-            )
-        value = record.value
-        return self._unframe(value) if value and value[0] == 0 else value
-
-    def _id_of(self, topic: str, record: Record) -> str:
-        """The id of a record that states none."""
-        if topic == self._topics.rekeyed:
-            return _first_written(record)[0]
-        return f"{topic}:{self._partition}:{record.offset}"
-
-    def _time_of(self, topic: str, record: Record, now: float) -> float:
-        """The time of a record that states none."""
-        is_rekeyed = topic == self._topics.rekeyed
-        timestamp = _first_written(record)[1] if is_rekeyed else record.timestamp
-        return timestamp / 1000 if timestamp >= 0 else now
-
     def _forward(self, topic: str, record: Record, key: str, out: Checkpoint) -> None:
         """Send a record with no Kafka key on to the partition that has its key's state."""
         try:
@@ -295,18 +234,12 @@ class Intake:
         except InputError as error:
             self._refuse(topic, record, error, out)
             return
-        origin = f"{topic}:{self._partition}:{record.offset}:{record.timestamp}".encode()
         encoded = key.encode() or DEFAULT_KEY.encode()
-        forwarded = (encoded, record.value, [(_ORIGIN_HEADER, origin)])
+        forwarded = (encoded, record.value, [self._reader.forwarding_header(topic, record)])
         out.rekeyed[partition_for(encoded, self._partitions)].append(forwarded)
 
     def _refuse(self, topic: str, record: Record, error: InputError, out: Checkpoint) -> None:
-        out.refuse(self._origin(topic, record), record.key, record.value, error)
-
-    def _origin(self, topic: str, record: Record) -> Origin:
-        if topic == self._topics.rekeyed and (found := _origin_header(record)):
-            return Origin(found[1], int(found[2]), int(found[3]))
-        return Origin(topic, self._partition, record.offset)
+        out.refuse(self._reader.origin(topic, record), record.key, record.value, error)
 
     def _count_misplaced(self, records: list[Record], out: Checkpoint) -> None:
         if self._partitions == 1:
@@ -315,29 +248,3 @@ class Intake:
         valid = [key for key in counts if key and len(key) <= MAX_KEY_BYTES]
         are_misplaced = partitions_for(valid, self._partitions) != self._partition
         out.misplaced += sum(counts[key] for key in compress(valid, are_misplaced.tolist()))
-
-
-@cache  # so that it is said once, and not for each partition
-def _warn_of_unused_key(fields: str) -> None:
-    log.warning(
-        "key is set to %s, but records have another Kafka key, which is used in its place. If that "
-        'is a row id or is not text, set key_from = "value"',
-        fields,
-    )
-
-
-def _timestamps(records: Sequence[Record], now: float) -> list[float]:
-    """The times of records that state none, and were not forwarded."""
-    return [stamp / 1000 if stamp >= 0 else now for stamp in column(records, "timestamp")]
-
-
-def _origin_header(record: Record) -> re.Match[str] | None:
-    header = dict(record.headers).get(_ORIGIN_HEADER) or b""
-    return _ORIGIN.fullmatch(header.decode("latin-1"))
-
-
-def _first_written(record: Record) -> tuple[str, int]:
-    """A forwarded record's first place, and its first timestamp."""
-    if (found := _origin_header(record)) is None:
-        raise InputError("only workers write to this topic; send to the events or points topic")
-    return ":".join(found.group(1, 2, 3)), int(found[4])

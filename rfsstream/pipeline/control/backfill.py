@@ -167,7 +167,7 @@ def _make_way(pipeline: Pipeline, spool: Spool, first: Event) -> None:
         and spool.reaches(key, start + max(times) - min(times))
         and is_warming_up(rules, state, first)
     ):
-        state.detector.learned, state.history = b"", None
+        state.detector.learned, state.detector.overview, state.history = b"", None, None
 
 
 def _teach(
