@@ -62,6 +62,12 @@ def detect(app: faust.App, topic: str | TopicT, **settings: Any) -> Detection:
     rekeyed = app.topic(f"{name}.rekeyed", internal=True, partitions=partitions, **_RAW)
     processor = Processor(rules, table)
 
+    @table.on_recover
+    async def hold_input() -> None:
+        """Faust now lets input in, seeks, and then resumes the flow, which empties every queue.
+        The records that were in one would be lost, so none may enter until then."""
+        app.flow_control.suspend()
+
     async def publish(record: Incoming, result: Result) -> None:
         origin = [(_ORIGIN_HEADER, record.origin.encode())]
         outputs = [(scores, result.outcome.scores), (alarms, result.outcome.alarms)]

@@ -1,5 +1,6 @@
 """A user's own Faust app, with `detect` in it. It runs as a program, and notes each alarm."""
 
+import asyncio
 import json
 import os
 
@@ -15,6 +16,16 @@ app = faust.App(
     stream_recovery_delay=0.1,
 )
 found = detect(app, app.topic(f"{name}.input"), name=name, **json.loads(os.environ["APP_SETTINGS"]))
+seek = app.transport.Consumer.perform_seek
+
+
+async def seek_slowly(consumer):
+    """As on a busy machine, where records arrive before Faust's recovery has ended."""
+    await seek(consumer)
+    await asyncio.sleep(0.2)
+
+
+app.transport.Consumer.perform_seek = seek_slowly
 
 
 @app.agent(found.alarms)
