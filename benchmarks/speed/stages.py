@@ -30,7 +30,8 @@ _STAGES = {
     "windowing": "windows|windowing|timegrid",
     "unpacking Kafka batches": "fetching|batches|unpacking",
     "packing Kafka batches": "transactions|packing",
-    "checking and grouping events": "validation|batch|batching|arrivals|intake|records|topics|core",
+    "checking and grouping events": "validation|batch|batching|arrivals|intake|records|history|"
+    "rules|topics|core",
     "decoding JSON": "decoding|events",
     "encoding outputs": "checkpoint|encoding|messages",
     "building scores and alarms": "scoring|wording|outcome",

@@ -185,7 +185,8 @@ class Session:
         # 4. Count what is committed, so that a round that is done again counts once.
         self._committed |= moved
         was_throttled = self._client.throttled_until > throttled_until
-        self._size.adjust(len(checkpoint.timestamps) + checkpoint.command_work, size, was_throttled)
+        records = len(checkpoint.timestamps) + checkpoint.command_work
+        self._size.adjust(records, max(size, self._cache.taken_bytes), was_throttled)
         self._shared.metrics.count(checkpoint, time.time())
         self._shared.notices.log(checkpoint, self._number, self._shared.rules.frames)
 

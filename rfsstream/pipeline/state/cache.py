@@ -59,6 +59,9 @@ class StateCache:
     def __init__(self, store: Store | None = None) -> None:
         self.store = store or MemoryStore()
         self.key_growth = 0  # keys added, less keys removed
+        self.taken_bytes = (
+            0  # of the keys in the last changes, whole: their patches are far smaller
+        )
         self._touched: dict[str, KeyState] = {}
         self._recent: OrderedDict[str, KeyState] = OrderedDict()
         self._changes: Changes = {}
@@ -114,8 +117,8 @@ class StateCache:
     def take_changes(self, cache_bytes: int) -> Changes:
         """The changes since the last call. The cache is cut to about `cache_bytes`."""
         changes, recent, touched = self._changes, self._recent, self._touched
+        size = self.taken_bytes = sum(write_state(*each, changes) for each in touched.items())
         if touched:
-            size = sum(write_state(key, state, changes) for key, state in touched.items())
             # Weighted by the share of the cache just seen, so one large key cannot empty it.
             share = len(touched) / max(len(recent), len(touched))
             self._usual_size += share * (size / len(touched) - self._usual_size)
