@@ -72,7 +72,7 @@ async def million_keys(rig: Rig) -> Results:
         [
             Figure("Peak resident memory, 1,000 keys", [small.peak_memory / 1e9], "GB"),
             Figure(f"Changelog per event, {name}", [change], "bytes"),
-            Figure("A key's entries, uncompressed", [state], "bytes"),
+            Figure("A key's entries: its snapshot and its patch", [state], "bytes"),
             Figure(f"RocksDB per key, {name}", [disk], "bytes"),
         ],
         {
