@@ -18,11 +18,11 @@ from rfsstream.errors import InputError
 from rfsstream.pipeline.batch import FRESH, EventBatch, OriginT, as_refusal
 from rfsstream.pipeline.decoding.arrays import IRREGULAR, read_arrays
 from rfsstream.pipeline.decoding.columns import (
+    as_ids,
     column,
     decode_each,
     lengths,
     parse_times,
-    texts,
     too_deep,
 )
 from rfsstream.pipeline.decoding.events import NO_FIELDS, decode_event
@@ -104,7 +104,7 @@ def _decode_ordinary(
     batch = EventBatch(
         origins=origins,
         keys=list(map(cleaned.__getitem__, keys)),
-        ids=texts(column(envelopes, "id"), ""),
+        ids=as_ids(column(envelopes, "id")),
         times=times,
         kinds=kinds,
         dimensions=dimensions.tolist(),

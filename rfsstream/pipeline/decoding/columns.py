@@ -79,7 +79,8 @@ def parse_times(
     return times, failed
 
 
-def texts(given: list[str | int | None], absent: T) -> list[str | T]:
+def as_ids(given: list[str | int | None]) -> list[str]:
+    """Empty where none is given."""
     if set(map(type, given)) == {str}:
         return given  # type: ignore[return-value]
-    return [absent if each is None else str(each) for each in given]
+    return ["" if each is None else str(each) for each in given]

@@ -59,9 +59,7 @@ class StateCache:
     def __init__(self, store: Store | None = None) -> None:
         self.store = store or MemoryStore()
         self.key_growth = 0  # keys added, less keys removed
-        self.taken_bytes = (
-            0  # of the keys in the last changes, whole: their patches are far smaller
-        )
+        self.taken_bytes = 0  # of the keys in the last changes, whole and not as patches
         self._touched: dict[str, KeyState] = {}
         self._recent: OrderedDict[str, KeyState] = OrderedDict()
         self._changes: Changes = {}
@@ -80,9 +78,8 @@ class StateCache:
         """Read these keys' entries in one go, which is quicker than as each is asked for."""
         missing = [key for key in keys if key not in self._recent and key not in self._touched]
         names = entry_names(missing[:_PREFETCHED_KEYS])
-        self._prefetched = (
-            dict(zip(names, self.store.get_many(names), strict=True)) if names else {}
-        )
+        values = self.store.get_many(names) if names else []
+        self._prefetched = dict(zip(names, values, strict=True))
 
     def keep(self, key: str, state: KeyState, is_new: bool = False) -> None:
         """Write this state, as it then stands, with the next checkpoint."""

@@ -54,27 +54,15 @@ def read_state(key: str, read: Read) -> KeyState | None:
 
 def write_state(key: str, state: KeyState, changes: Changes) -> int:
     """Add its entries to the changes. Returns about how many bytes it holds in memory."""
-    block = state.detector
-    learned, size = block.learned, len(block.learned)
-    # `rfsstream keys` reads no snapshots, so a patch needs the overview beside it.
-    if (
-        block.overview
-        and not state.parts
-        and _LEAST_PATCHED <= size <= _PART_BYTES
-        and not size % WORD
-    ):
-        patch = state.patch = _next_patch(
-            key, state.patch or PatchBlock(written=size), learned, changes
-        )
-        stored = replace(
-            state, detector=replace(block, learned=b""), patch=replace(patch, snapshot=b"")
-        )
-        patch.changes, size = b"", size + len(patch.snapshot) - len(patch.changes)
+    size = len(state.detector.learned)
+    if _is_patchable(state):
+        stored, held_apart = _as_patch(key, state, changes)
     else:
         delete_parts(key, state, changes)
-        stored, size = (_in_parts(key, state, changes), size) if size > _PART_BYTES else (state, 0)
+        is_large = size > _PART_BYTES
+        stored, held_apart = (_in_parts(key, state, changes), size) if is_large else (state, 0)
     changes[KEY + key.encode()] = encoded = encode_value(stored)
-    return size + len(encoded) + len(key)
+    return held_apart + len(encoded) + len(key)
 
 
 def delete_parts(key: str, state: KeyState, changes: Changes) -> None:
@@ -101,6 +89,24 @@ def _patched(key: str, patch: PatchBlock, read: Read) -> bytes:
         patch.snapshot = bytes(cramjam.lz4.decompress_block(packed))
     learned, patch.changes = apply_patch(patch.snapshot, patch.changes), b""
     return learned
+
+
+def _is_patchable(state: KeyState) -> bool:
+    """`rfsstream keys` reads no snapshots, so a patch needs the overview beside it."""
+    size = len(state.detector.learned)
+    fits = _LEAST_PATCHED <= size <= _PART_BYTES and not size % WORD
+    return fits and state.detector.overview is not None and not state.parts
+
+
+def _as_patch(key: str, state: KeyState, changes: Changes) -> tuple[KeyState, int]:
+    """Returns what is to be stored, and how many more bytes than that the key holds in memory."""
+    learned = state.detector.learned
+    patch = state.patch or PatchBlock(written=len(learned))
+    patch = state.patch = _next_patch(key, patch, learned, changes)
+    detector, stored_patch = replace(state.detector, learned=b""), replace(patch, snapshot=b"")
+    held_apart = len(learned) + len(patch.snapshot) - len(patch.changes)
+    patch.changes = b""
+    return replace(state, detector=detector, patch=stored_patch), held_apart
 
 
 def _next_patch(key: str, patch: PatchBlock, learned: bytes, changes: Changes) -> PatchBlock:

@@ -169,12 +169,8 @@ class Windower:
             start = self.clock.first_time(point.time, now)
             first = _grid_of(*self._grid_settings).index(start - self._rules.grace)
             block = WindowingBlock(self._grid_settings, len(point.values) // 8, start, now, first)
-            block.features, block.since, block.aggregation = (
-                self._features,
-                start,
-                self._aggregation,
-            )
-            state.windowing = block
+            block.features, block.aggregation = self._features, self._aggregation
+            block.since, state.windowing = start, block
         return state
 
     def _validate(self, point: Point, now: float, outcome: Outcome) -> KeyState:
