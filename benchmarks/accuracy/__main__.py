@@ -2,12 +2,23 @@
 
 import argparse
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.accuracy import forest, lasting, local, nab, outbreaks, plants, real, scan
+from benchmarks.accuracy import (
+    forest,
+    lasting,
+    local,
+    nab,
+    outbreaks,
+    plants,
+    real,
+    scan,
+    sensitivity,
+)
 from benchmarks.accuracy.measures import (
     alarm_rate,
     f1,
@@ -22,6 +33,7 @@ from benchmarks.accuracy.simulated import (
     PAPER_SCENARIOS,
     autocorrelated_counts,
     changed,
+    sparse_counts,
 )
 from benchmarks.accuracy.streams import p_values
 from rfsstream.detectors.registry import build_detector
@@ -61,6 +73,12 @@ def _autocorrelated(rng: np.random.Generator) -> Iterator[Row]:
     for correlation in (0, 0.3, 0.5, 0.8, 0.95):
         p = p_values(autocorrelated_counts(correlation, rng))
         yield (f"{correlation:g}", f"{incident_rate(p):.2%}", f"{alarm_rate(p):.2%}")
+
+
+def _sparse(rng: np.random.Generator) -> Iterator[Row]:
+    for series, mean in product((1, 16), (0.02, 0.1)):
+        ages = np.split(p_values(sparse_counts(mean, series, rng)), [30, 100, 250], axis=1)
+        yield (str(series), f"{mean:g}", *(f"{alarm_rate(p):.2%}" for p in ages))
 
 
 def _paper_scenarios(rng: np.random.Generator) -> Iterator[Row]:
@@ -151,6 +169,12 @@ _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], It
         ("correlation", "incidents", "alarms"),
         False,
         lambda _, rng: _autocorrelated(rng),
+    ),
+    "sparse": (
+        "False alarms on sparse counts, by the key's age",
+        ("series", "mean", "first 30", "to 100", "to 250", "to 500"),
+        False,
+        lambda _, rng: _sparse(rng),
     ),
     "small-alpha": (
         "False incidents at alpha 1e-4",
@@ -253,6 +277,18 @@ _TABLES: dict[str, tuple[str, Row, bool, Callable[[Run, np.random.Generator], It
         _REAL,
         True,
         lambda run, rng: _rates(real.further_set(run.data), rng),
+    ),
+    "starts": (
+        f"From each of the first {sensitivity.STARTS} days",
+        ("figure", "mean", "least", "most"),
+        True,
+        lambda run, rng: sensitivity.later_starts(run.data, rng),
+    ),
+    "without-local": (
+        "What the other figures lose to the check local",
+        ("figure", "without", "with"),
+        True,
+        lambda run, rng: sensitivity.without_local(run.data, rng),
     ),
 }
 

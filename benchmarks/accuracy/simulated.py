@@ -123,6 +123,12 @@ def autocorrelated_counts(correlation: float, rng: np.random.Generator) -> Strea
     return Streams(counts.reshape(-1, 1).astype(np.float64), np.ones_like(counts), "counts")
 
 
+def sparse_counts(mean: float, series: int, rng: np.random.Generator) -> Streams:
+    """100 keys of 500 windows, each with so many series of Poisson counts."""
+    counts = rng.poisson(mean, (100 * 500, series))
+    return Streams(counts.astype(np.float64), np.ones((100, 500), dtype=np.int64), "counts")
+
+
 def with_bursts(keys: int, rng: np.random.Generator, bursts: Ints) -> Streams:
     """Poisson(30) streams with five times the rate in the given windows."""
     rates = np.full(bursts.max() + 1, 30.0)

@@ -25,6 +25,7 @@ class Streams:
     window: float | None = None
     season: float | None = None
     longer_seasons: tuple[float, ...] = ()
+    settings: Mapping[str, Any] | None = None  # of the detector, unless a caller gives others
 
     @classmethod
     def of_counts(cls, counts: Any, **rest: Any) -> "Streams":
@@ -91,7 +92,7 @@ def detector_for(
     settings: Mapping[str, Any] | None = None,
 ) -> Detector[Any]:
     context = Context(alpha, streams.season, streams.window, streams.longer_seasons)
-    return build_detector(detector, settings, context)
+    return build_detector(detector, settings or streams.settings, context)
 
 
 def observe(
