@@ -25,6 +25,7 @@ LONGEST_COUNT_MEMORY = 5000.0
 COUNT_VARIANCE_MEMORY = 3.0  # times the mean's memory, if that is more than VARIANCE_MEMORY
 SMALL_COUNT = 10.0  # above this, errors are weighed in proportion to the count
 BUSIEST_HOUR = 8.0  # the hour that a clock change adds or drops may be this many average ones
+RISE_WEIGHT = 0.62  # the rises' part of the count's share: a fall to nothing is a silence anyway
 SMALLEST_FALL = 5.0  # below this expected count no fall is unusual, and rises get most of the share
 SPARSE_FALL_WEIGHT = 0.1  # on the weight of a fall then
 
@@ -74,15 +75,19 @@ BLIND_DAMPING = 3.0  # a slope fades this much faster for each window that it ha
 LOSS_MEMORY = 300.0
 LARGEST_LOSS = 6.0  # of one window, as a squared error over the variance
 SMOOTHER_PENALTY = 12.0  # a smoother forecasts once it has saved this much loss on the slow level
+UPTAKE_PENALTY = 15.0  # and this much more times its weight: what it takes up cannot alarm
+UPTAKE_YOUTH = 75.0  # that part grows over so many windows, as chance advantages do
 STALENESS = 1.5  # each window that a smoother misses adds this much, times its weight, to its error
 SMOOTHER_FLOOR = 0.7  # no smoother takes an expected count below this, unless the slow level is
 SMOOTHER_SHARE = 0.03  # nor below this share of the slow level
 
 # Extents: a value against the long run
 EXTENT_WEIGHT = 0.55  # their part of the count's and the location's shares
-FORESEEN_EXTENT = 7.0  # the −log p from which a seasonal forecast is itself extreme
+FORESEEN_EXTENT = 5.0  # the −log p from which a seasonal forecast is itself extreme
 EXTENT_MEMORY = 5000.0
 EXTENT_WARM_UP = 12.0
+EXTENT_YOUTH = 5.0  # over the windows seen: the share by which a rough deviation is widened
+LEAST_COUNT_DEVIATION = 0.7  # for a count that is nearly always 0, in steps from 0 to 1
 EXTENT_ROOT_COUNT = 50.0  # counts are compared by their roots below this, and by their logs above
 EXTENT_UNIT_CHANGE = 0.02  # as a share: then past peaks are measured again in the new deviation
 USUAL_EXTENT = 1.5  # a level that was taken as normal is scored again once it is this near the mean
@@ -138,6 +143,9 @@ LOCATION_BOOST = 22.0
 COUNT_BOOST = 40.0  # counts have a flexible model, so what is gross there is seldom a heavy tail
 COMMON_BOOST_REPAID = 0.3  # the power of the mean boost by which p-values are raised again
 RARE_BOOST_REPAID = 1.0  # and of its growth below UNUSUAL
+CLEAN_BOOST = 1.5  # the mean boost of a key that has had no disaster
+MILD_BOOST_REPAID = 2.0  # the power of the excess over that, which mild values repay as well
+GROSS_EXEMPTION = 4.0  # how fast this power falls as a value becomes gross
 TRUST_IN_MEANS = 0.7  # the prior probability that the nominal law holds
 TRUST_IN_EXTENTS = 0.4
 TRUST_IN_SHAPES = 0.7
@@ -145,15 +153,18 @@ TRUST_IN_SUMS = 0.8  # a sum of bounded terms usually is
 
 # Repeats: two unusual counts in a row, on the same side
 NEARLY_UNUSUAL = 0.03  # after a raw p-value below about this, the next window is weighted
-MOST_REPEAT_WEIGHT = 40.0  # by up to so many more times its share of alpha
-OFF_FORECAST = 2.6  # the nominal −log p that the forecast's error must reach, in both windows
+MOST_REPEAT_WEIGHT = 26.0  # its check then gets up to so many times the whole of alpha more
+OFF_FORECAST = 1.45  # the forecast's error must reach this in the first window
+FORESEEN_REPEAT = 0.12  # the part of the weight that is left if the second's is less, given that
+CORRELATION_PRIOR = 30.0  # windows' worth of belief that the errors are independent
 REPEATED = 0.05  # a second p-value below about this makes a repeat
-USUAL_REPEATS = 0.0025  # a key with so many for each window gets half the weight
+USUAL_REPEATS = 0.0012  # a side with so many for each window gets half the weight
 REPEAT_MEMORY = 1000.0
 REPEAT_PRIOR = 100.0  # windows' worth of belief that there are none
 
 # P-values
 CAUTION = 0.28  # small p-values are raised by this much, so that alpha is seldom exceeded
 FAR_CAUTION = 1.0  # and by up to this much more where they are extrapolated
-FAR_P_VALUE = 5e-4  # which is half of it here
+FAR_REPEAT_CAUTION = 4.0  # for a repeat: extremes come together more often than their errors show
+FAR_P_VALUE = 5e-4  # where half of these apply
 WORTH_EXPLAINING = 0.1  # in an alarm, checks with a smaller p-value get their details

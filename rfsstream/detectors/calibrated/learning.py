@@ -60,7 +60,7 @@ def follow_run(
 ) -> None:
     """Start, extend or end the run, and count the p-values for recalibration."""
     key = state.key
-    learn_repeats(key, found.side, found.instant, found.alarming)
+    learn_repeats(key, found.lead, found.error, found.instant, found.alarming)
     key.alarming, key.dormant = found.alarming, 0.0
     key.alarmed = found.p_value < options.alpha
     if not found.unusual:

@@ -41,7 +41,10 @@ KEY = record(
     run_growth="f4",  # the run's length at that time
     last_side="f4",  # the check and direction that were most unusual in the last window
     last_nearness="f4",  # how near they came to alarming, from 0 to 1
-    repeats="f4",  # how often, lately, such a window was followed by one like it
+    last_error="f4",  # of the count's forecast, in standard deviations
+    error_products="f4",  # the recent sum of each such error times the one before
+    error_squares="f4",  # and of their squares
+    repeats="2f4",  # how often, lately, a window has repeated the last: up and down
     p_value_counts=f"{BINS}f4",  # for recalibration
 )
 

@@ -10,6 +10,7 @@ from benchmarks.accuracy.simulated import (
     PAPER_SCENARIOS,
     Process,
     changed,
+    sparse_counts,
     with_bursts,
 )
 from benchmarks.accuracy.streams import Streams, observe, p_values
@@ -76,3 +77,26 @@ def test_a_small_lasting_shift_is_caught_and_adopted(rng):
 def test_earlier_bursts_do_not_hide_a_later_one(rng):
     bursts = np.arange(100, 200, 20)
     assert alarm_rate(p_values(with_bursts(40, rng, bursts))[:, bursts]) >= 0.9
+
+
+@pytest.mark.parametrize("series", [1, 16])
+@pytest.mark.parametrize("mean", [0.02, 0.1])
+def test_sparse_counts_hold_the_rate_at_every_age(mean, series, rng):
+    """A first case after many zeros is far out in standard deviations, and yet likely."""
+    for p in np.split(p_values(sparse_counts(mean, series, rng)), [30, 100, 250], axis=1):
+        assert alarm_rate(p) <= 0.0125 + sampling_error(0.0125, p.size)
+
+
+def test_a_first_case_is_no_alarm_but_a_few_are():
+    one, five = (p_values(Streams.of_counts([0] * 60 + [cases]))[0, -1] for cases in (1, 5))
+    assert five < 0.01 < one
+
+
+def test_a_short_stream_with_disasters_keeps_its_rate_and_finds_them(rng):
+    """Three disasters in a year are most of its alpha, so little is left for the other days."""
+    keys, days = 300, 365
+    disasters = rng.permuted(np.tile(np.arange(days) < 3, (keys, 1)), axis=1)
+    sizes = rng.poisson(np.where(disasters, 12, 100))
+    p = p_values(Streams(rng.standard_normal((sizes.sum(), 1)), sizes))
+    assert alarm_rate(p) <= 0.0125
+    assert alarm_rate(p[:, 30:][disasters[:, 30:]]) >= 0.95

@@ -3,13 +3,18 @@
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from benchmarks.accuracy.measures import alarm_rate, incident_rate
 from benchmarks.accuracy.simulated import autocorrelated_counts
 from benchmarks.accuracy.streams import Streams, observe, p_values
 from rfsstream.detectors.calibrated import constants, detector
-from rfsstream.detectors.calibrated.calibration.repeats import NO_SIDE, learn_repeats, weighted
+from rfsstream.detectors.calibrated.calibration.repeats import (
+    NO_SIDE,
+    Lead,
+    learn_repeats,
+    weighted,
+)
 from rfsstream.detectors.calibrated.state import KEY
 from rfsstream.detectors.contract import EXPECTED, P_VALUE
 
@@ -19,18 +24,26 @@ FULL_WEIGHT = 1 + constants.MOST_REPEAT_WEIGHT
 
 
 @numba.njit
-def weigh_each(keys, sides, raw, alarming):
+def weigh_each(keys, sides, errors, raw, alarming):
     """Each window's weighted p-value, given those before it."""
     key, found = keys[0], np.empty(len(raw))
     for at in range(len(raw)):
-        found[at] = weighted(key, sides[at], raw[at])
-        learn_repeats(key, sides[at], raw[at], alarming)
+        lead = Lead(sides[at], abs(errors[at]), 1.0)
+        found[at] = weighted(key, lead, raw[at])
+        learn_repeats(key, lead, errors[at], raw[at], alarming)
         key.filled += 1
     return found
 
 
-def weighed(sides, raw, alarming=False):
-    return weigh_each(np.zeros(1, KEY), np.array(sides), np.array(raw), alarming)
+def weighed(sides, raw, alarming=False, errors=None):
+    """Unless given, the errors are so large that no correlation explains them."""
+    if errors is None:
+        errors = np.where(np.array(raw) < 0.5, 10.0, 0.0) if len(raw) > 2 else [10.0, 10.0]
+    return weigh_each(np.zeros(1, KEY), np.array(sides), np.array(errors), np.array(raw), alarming)
+
+
+def weight_of(raw, weighted_p):
+    return np.log1p(-raw) / np.log1p(-weighted_p)
 
 
 def of_counts(counts):
@@ -79,10 +92,33 @@ def test_what_is_no_repeat_has_no_weight(sides, alarming):
 def test_a_key_whose_windows_come_in_pairs_loses_the_weight_and_regains_it():
     pairs, calm = [0.02, 0.02, *[0.9] * 18] * 50, [0.9] * 6000
     raw = [*pairs, *calm, 0.02, 0.02]
-    weights = np.log1p(-0.02) / np.log1p(-weighed([RISE] * len(raw), raw))
+    weights = weight_of(0.02, weighed([RISE] * len(raw), raw))
     assert weights[1] > FULL_WEIGHT / 2
     assert weights[len(pairs) - 19] < FULL_WEIGHT / 20
     assert weights[-1] > FULL_WEIGHT / 2
+
+
+def test_falls_that_come_in_pairs_leave_rises_their_weight():
+    raw = [0.02, 0.02, *[0.9] * 18] * 50 + [0.02, 0.02]
+    weights = weight_of(0.02, weighed([FALL] * 1000 + [RISE] * 2, raw))
+    assert weights[981] < FULL_WEIGHT / 20
+    assert weights[-1] > FULL_WEIGHT / 2
+
+
+@pytest.mark.parametrize(("correlation", "part"), [(0, 1), (0.6, constants.FORESEEN_REPEAT)])
+def test_an_error_that_the_last_one_foretold_gets_little_of_the_weight(correlation, part, rng):
+    """After an error of 3, one of 2 is 0.25 standard deviations high at a correlation of 0.6."""
+    errors = signal.lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], rng.normal(size=500))
+    found = weighed([NO_SIDE] * 500 + [RISE] * 2, [0.9] * 500 + [0, 0.04], errors=[*errors, 3, 2])
+    assert weight_of(0.04, found[-1]) == pytest.approx(1 + part * constants.MOST_REPEAT_WEIGHT)
+
+
+def test_a_first_window_that_was_forecast_well_starts_no_repeat():
+    assert weighed([RISE, RISE], [0.0, 0.04], errors=[1.0, 3.0])[1] == 0.04
+
+
+def test_a_p_value_of_one_stays_one():
+    assert weighed([RISE, RISE], [0.0, 1.0])[1] == 1
 
 
 def ending_in(deviations, rng):
@@ -133,10 +169,10 @@ def test_the_rate_holds_on_independent_counts(rng):
     assert 0.0075 <= alarm_rate(p_values(autocorrelated_counts(0, rng))) <= 0.0125
 
 
-@pytest.mark.parametrize(("correlation", "most"), [(0.5, 0.0175), (0.8, 0.0125), (0.95, 0.0125)])
-def test_the_rate_on_autocorrelated_counts(correlation, most, rng):
+@pytest.mark.parametrize("correlation", [0.3, 0.5, 0.8, 0.95])
+def test_the_rate_on_autocorrelated_counts(correlation, rng):
     """A mild correlation is the worst case: no smoother takes it out of the errors."""
-    assert incident_rate(p_values(autocorrelated_counts(correlation, rng))) <= most
+    assert incident_rate(p_values(autocorrelated_counts(correlation, rng))) <= 0.0125
 
 
 @pytest.mark.parametrize("direction", ["up", "down"])

@@ -81,6 +81,15 @@ def test_a_lasting_jump_keeps_the_rhythm(rng):
     assert found[adopted + 1 :].mean() < 0.04
 
 
+def test_peaks_that_the_season_expects_are_no_records_after_a_jump(rng):
+    rates, shares = rhythm(HOUR * np.arange(24 * 25)), []
+    rates[24 * 20 :] *= 10
+    for _ in range(30):
+        findings = observe(hourly(rng.poisson(rates)))
+        shares.append(alarm_rate(findings.p_value[np.flatnonzero(findings.rebaselined)[-1] + 1 :]))
+    assert np.mean(shares) < 0.025
+
+
 def test_a_new_daily_job_becomes_normal(rng):
     rates = np.full((40, 24), 50.0)
     rates[20:, 3:5] = 500

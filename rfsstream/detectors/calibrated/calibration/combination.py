@@ -3,15 +3,24 @@
 import math
 from typing import NamedTuple
 
-from rfsstream.detectors.calibrated.calibration.repeats import side_of, weighted
-from rfsstream.detectors.calibrated.calibration.statistics import calibrate, mean_boost
+from rfsstream.detectors.calibrated.calibration.repeats import (
+    Lead,
+    lead_of,
+    signed_error,
+    weighted,
+)
+from rfsstream.detectors.calibrated.calibration.statistics import calibrate, grossness, mean_boost
 from rfsstream.detectors.calibrated.checks.interface import FEW_WINDOWS, MANY_WINDOWS, WINDOW
 from rfsstream.detectors.calibrated.compiling import Record, kernel
 from rfsstream.detectors.calibrated.constants import (
     CAUTION,
+    CLEAN_BOOST,
     COMMON_BOOST_REPAID,
     FAR_CAUTION,
     FAR_P_VALUE,
+    FAR_REPEAT_CAUTION,
+    GROSS_EXEMPTION,
+    MILD_BOOST_REPAID,
     RARE_BOOST_REPAID,
     UNUSUAL,
 )
@@ -27,10 +36,23 @@ class Combined(NamedTuple):
     cause: int
     # What is learned follows every check, whatever the settings let alarm. So do these.
     instant: float  # the raw p-value of the window alone: a sum would count its evidence again
-    side: int  # the check and direction behind that, for weighing a repeat
+    lead: Lead  # what is behind that, for weighing a repeat
+    error: float  # of the forecast that repeats are judged by
     unusual: bool
     alarming: bool
     slow: bool  # unusual only on the evidence of many windows
+
+
+class _Evidence(NamedTuple):
+    """Of every check, or of what the settings let alarm."""
+
+    p: float
+    repeat_p: float  # as a repeat of the last window; 1 if it is none
+    raw: float
+    cause: int
+    instant: float
+    plainest: int  # the check behind `instant`
+    lead: Lead
 
 
 @kernel
@@ -39,7 +61,7 @@ def _tippett(checks: Checks, longest_span: int) -> tuple[float, int]:
 
     Each check gets its share of the false alarms (Tippett's method, weighted).
     """
-    shares, least, cause = 0.0, math.inf, 0
+    shares, least, cause, leading = 0.0, math.inf, 0, 0
     for index in range(len(checks.table)):
         row, result = checks.table[index], checks.results[index]
         if math.isnan(result.p_value):
@@ -52,57 +74,72 @@ def _tippett(checks: Checks, longest_span: int) -> tuple[float, int]:
             if p < min(least * row.share, 1.0):
                 hazard = -math.log1p(-p) / row.share
                 if hazard < least:
-                    least, cause = hazard, index
+                    least, cause, leading = hazard, index, k
     if least * shares < _SMALL:
-        # Heavy tails take more than their shares. Recalibration sees to that at common p-values.
-        common = mean_boost(checks, max(least, UNUSUAL / shares), longest_span)
-        rare = mean_boost(checks, least, longest_span) if least * shares < UNUSUAL else common
-        least *= common**COMMON_BOOST_REPAID * max(rare / common, 1.0) ** RARE_BOOST_REPAID
+        least *= _repayment(checks, least, shares, longest_span, grossness(checks, cause, leading))
     return (-math.expm1(-least * shares), cause) if shares else (1.0, 0)
 
 
 @kernel
-def _final_p_value(key: Record, raw: float, least: float) -> float:
-    p = max(recalibrated(key.p_value_counts, raw), least)
+def _repayment(checks: Checks, hazard: float, shares: float, span: int, gross: float) -> float:
+    """The factor that makes up for the boosts of gross values, given this one's `grossness`.
+
+    Heavy tails take more than their shares. Recalibration sees to that at common p-values.
+    """
+    common = mean_boost(checks, max(hazard, UNUSUAL / shares), span)
+    rare = mean_boost(checks, hazard, span) if hazard * shares < UNUSUAL else common
+    factor = common**COMMON_BOOST_REPAID * max(rare / common, 1.0) ** RARE_BOOST_REPAID
+    # A key's disasters use up its alpha. Milder values pay for that, so the next one still alarms.
+    power = MILD_BOOST_REPAID * (1 - gross) ** GROSS_EXEMPTION
+    return float(factor * max(common / CLEAN_BOOST, 1.0) ** power)
+
+
+@kernel
+def _final_p_value(key: Record, raw: float, is_filtered: bool) -> float:
+    p = recalibrated(key.p_value_counts, raw)
+    if is_filtered:
+        p = max(p, raw)  # the history of other p-values cannot make it smaller
     p *= 1 + CAUTION * (1 - p) ** 4 + FAR_CAUTION / (1 + p / FAR_P_VALUE)
     return p if 0 <= p < 1 else 1.0
 
 
 @kernel
-def combine(options: Record, key: Record, checks: Checks) -> Combined:
-    """Leaves each check's p-value in its result. No state changes."""
-    calibrate(checks, False)
+def _weigh(key: Record, checks: Checks, is_filtered: bool) -> _Evidence:
+    calibrate(checks, is_filtered)
     instant, plainest = _tippett(checks, WINDOW)
     raw, cause = _tippett(checks, MANY_WINDOWS)
-    side = side_of(checks, plainest)
-    repeated = weighted(key, side, instant)
-    p = _final_p_value(key, raw, 0.0)
-    unusual = p < UNUSUAL  # a repeat alone starts no run, so the forecasts go on learning
-    is_repeat = repeated < min(raw, instant)
-    if is_repeat:
-        raw, cause, p = repeated, plainest, _final_p_value(key, repeated, 0.0)
+    lead, repeat_p = lead_of(checks, plainest), 1.0
+    if weighted(key, lead, instant) < min(raw, instant):
+        repeat_p = weighted(key, lead, _final_p_value(key, instant, is_filtered))
+        repeat_p *= 1 + FAR_REPEAT_CAUTION / (1 + repeat_p / FAR_P_VALUE)
+    p = _final_p_value(key, raw, is_filtered)
+    return _Evidence(p, repeat_p, raw, cause, instant, plainest, lead)
+
+
+@kernel
+def combine(options: Record, key: Record, checks: Checks) -> Combined:
+    """Leaves each check's p-value in its result. No state changes."""
+    whole = _weigh(key, checks, False)
+    unusual = whole.p < UNUSUAL  # a repeat alone starts no run, so the forecasts go on learning
     # An incident is not over while its windows are still unusual, however small alpha is.
     relaxed = min(options.alpha / UNUSUAL, 1.0)
-    alarming = p * (relaxed if key.alarming else 1.0) < options.alpha
+    alarming = min(whole.p, whole.repeat_p) * (relaxed if key.alarming else 1.0) < options.alpha
     slow = False
     if unusual or alarming:
-        quick = min(_tippett(checks, FEW_WINDOWS)[0], repeated if repeated < instant else 1.0)
-        slow = _final_p_value(key, quick, 0.0) >= max(UNUSUAL, options.alpha)
-    if options.filtered:
-        calibrate(checks, True)
-        allowed, plainest = _tippett(checks, WINDOW)
-        raw, cause = _tippett(checks, MANY_WINDOWS)
-        repeated = weighted(key, side_of(checks, plainest), allowed)
-        is_repeat = repeated < min(raw, allowed)
-        if is_repeat:
-            raw, cause = repeated, plainest
-        p = _final_p_value(key, raw, raw)  # the history of other p-values cannot make it smaller
+        quick = _final_p_value(key, _tippett(checks, FEW_WINDOWS)[0], False)
+        slow = min(quick, whole.repeat_p) >= max(UNUSUAL, options.alpha)
+    error = signed_error(checks)
+
+    shown = _weigh(key, checks, True) if options.filtered else whole
+    p, raw, cause, is_repeat = shown.p, shown.raw, shown.cause, shown.repeat_p < shown.p
+    if is_repeat:
+        p, raw, cause = shown.repeat_p, weighted(key, shown.lead, shown.instant), shown.plainest
     if key.alarmed and p < UNUSUAL:
         p *= relaxed
     if is_repeat and p < options.alpha:  # or an alarm's cause would look ordinary
         result = checks.results[cause]
-        result.p_value = weighted(key, side_of(checks, cause), result.p_value)
+        result.p_value = weighted(key, shown.lead, result.p_value)
     # What is plain in the window itself explains an alarm better than a sum does.
-    if p < options.alpha and checks.results[plainest].p_value < options.alpha:
-        cause = plainest
-    return Combined(p, raw, cause, instant, side, unusual, alarming, slow)
+    if p < options.alpha and checks.results[shown.plainest].p_value < options.alpha:
+        cause = shown.plainest
+    return Combined(p, raw, cause, whole.instant, whole.lead, error, unusual, alarming, slow)

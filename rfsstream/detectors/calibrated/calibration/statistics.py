@@ -91,6 +91,12 @@ def find_thresholds(checks: Checks, index: int, alpha: float) -> None:
 
 
 @kernel
+def grossness(checks: Checks, index: int, k: int) -> float:
+    """How much of the greatest boost this statistic's value gets, from 0 to 1."""
+    return _boost(_tails(checks, index)[k], checks.results[index].neg_log_p[k], 2.0) - 1
+
+
+@kernel
 def mean_boost(checks: Checks, hazard: float, longest_span: int) -> float:
     """How many times their shares the statistics take, at this hazard for each unit of share."""
     shares = boosted = 0.0

@@ -33,8 +33,10 @@ from rfsstream.detectors.calibrated.constants import (
     EXTENT_ROOT_COUNT,
     EXTENT_WEIGHT,
     FORESEEN_EXTENT,
+    LEAST_COUNT_DEVIATION,
     LONGEST_SILENCE,
     RARELY_EMPTY,
+    RISE_WEIGHT,
     SILENCE_MEMORY,
     SMALLEST_FALL,
     SPARSE_FALL_WEIGHT,
@@ -70,6 +72,7 @@ SILENCE = record(
 # The block is one `SILENCE`, and then an `EXTENT` for each series.
 _WORDS, _WORDS_EACH = SILENCE.itemsize // 8, EXTENT.itemsize // 8
 _FIRST_EXTENT = SILENCE.itemsize
+_SIDE_WEIGHTS = (RISE_WEIGHT, 1 - RISE_WEIGHT)
 
 
 def score(memory: Memory, seen: Observation) -> None:
@@ -123,7 +126,9 @@ def learn(memory: Memory, seen: Observation) -> None:
         state.silence += 1
     extents = view(memory.state[_FIRST_EXTENT:], EXTENT, seen.shape.series)
     for index in range(len(extents)):
-        learn_extent(extents[index], _count(seen.residuals[index]), seen.key.run)
+        # A count that is nearly always 0 has nearly no deviation, yet a 1 is no extreme.
+        least = LEAST_COUNT_DEVIATION * (_stabilised(1.0) - extents[index].centre)
+        learn_extent(extents[index], _count(seen.residuals[index]), seen.key.run, least)
     keep_units(extents, memory.result)
 
 
@@ -255,8 +260,8 @@ CHECK = Check(
     learn,
     reset,
     statistics=(
-        *2 * [Statistic(1 - EXTENT_WEIGHT, TRUST_IN_MEANS)],
-        *2 * [Statistic(EXTENT_WEIGHT, TRUST_IN_EXTENTS)],
+        *(Statistic(side * (1 - EXTENT_WEIGHT), TRUST_IN_MEANS) for side in _SIDE_WEIGHTS),
+        *(Statistic(side * EXTENT_WEIGHT, TRUST_IN_EXTENTS) for side in _SIDE_WEIGHTS),
     ),
     kinds=("points", "counts"),
     state_count=lambda shape: _WORDS + _WORDS_EACH * shape.series,

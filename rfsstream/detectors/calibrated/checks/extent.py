@@ -13,6 +13,7 @@ from rfsstream.detectors.calibrated.constants import (
     EXTENT_MEMORY,
     EXTENT_UNIT_CHANGE,
     EXTENT_WARM_UP,
+    EXTENT_YOUTH,
     USUAL_EXTENT,
 )
 from rfsstream.stats.special import log_normal_sf, normal_isf_log
@@ -32,9 +33,14 @@ _NORMAL_DEVIATION = math.sqrt(2 / math.pi)  # a standard normal's mean absolute 
 
 
 @kernel
+def _standard_deviation(extent: Record) -> float:
+    return float(extent.deviation / _NORMAL_DEVIATION * (1 + EXTENT_YOUTH / max(extent.seen, 1)))
+
+
+@kernel
 def _z(extent: Record, value: float) -> float:
     rounding = 1e-9 * abs(extent.centre) + 1e-150
-    z: float = _NORMAL_DEVIATION * (value - extent.centre) / (extent.deviation + rounding)
+    z: float = (value - extent.centre) / (_standard_deviation(extent) + rounding)
     return min(max(z, -1e9), 1e9)
 
 
@@ -56,11 +62,12 @@ def extent_edge(extent: Record, neg_log_p: float, side: float) -> float:
     if not (extent.seen >= EXTENT_WARM_UP and extent.deviation > 0) or side * extent.accepted > 0:
         return side * math.inf
     z = max(normal_isf_log(-neg_log_p), 0.0)
-    return float(extent.centre + side * z * extent.deviation / _NORMAL_DEVIATION)
+    return float(extent.centre + side * z * _standard_deviation(extent))
 
 
 @kernel
-def learn_extent(extent: Record, value: float, run: float) -> None:
+def learn_extent(extent: Record, value: float, run: float, least: float) -> None:
+    """`least` is a floor for the standard deviation."""
     is_new = not (extent.seen >= EXTENT_WARM_UP and extent.deviation > 0)
     if extent.accepted and _z(extent, value) * extent.accepted < USUAL_EXTENT:
         extent.accepted = 0
@@ -69,6 +76,7 @@ def learn_extent(extent: Record, value: float, run: float) -> None:
         if extent.seen > 1:
             extent.deviation += (abs(value - extent.centre) - extent.deviation) / (extent.seen - 1)
         extent.centre += (value - extent.centre) / extent.seen
+    extent.deviation = max(extent.deviation, _NORMAL_DEVIATION * least)
     if is_new and extent.deviation > 0:
         extent.log_unit = math.log(extent.deviation)
 

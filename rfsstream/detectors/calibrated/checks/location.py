@@ -76,7 +76,7 @@ def learn(memory: Memory, seen: Observation) -> None:
     extents = view(memory.state, EXTENT, seen.shape.features)
     for j in range(len(extents)):
         if seen.residuals[FIRST_FEATURE + j].scored:
-            learn_extent(extents[j], _mean(seen, j), seen.key.run)
+            learn_extent(extents[j], _mean(seen, j), seen.key.run, 0.0)
     keep_units(extents, memory.result)
 
 

@@ -83,6 +83,8 @@ def measure_count(
     residual.inflation = 1 + uncertainty
     residual.variance = forecast_variance(channel, 1.0, mean, mean * mean)
     residual.variance *= residual.inflation * residual.dispersion
+    # No whole number with this mean varies less, however long it has been 0.
+    residual.variance = max(residual.variance, mean * (1 - mean))
     residual.df = degrees_of_freedom(channel)
     residual.unit = 1 / mean
     residual.effect = abs(residual.error) / mean

@@ -16,6 +16,8 @@ from rfsstream.detectors.calibrated.constants import (
     SMOOTHER_PENALTY,
     SMOOTHER_WEIGHTS,
     STALENESS,
+    UPTAKE_PENALTY,
+    UPTAKE_YOUTH,
 )
 
 _COUNT, _SLOPES = len(SMOOTHER_WEIGHTS), len(SLOPE_WEIGHTS)
@@ -67,15 +69,23 @@ def skip_window(smoothers: Record, level_change: float, missed: float) -> None:
 
 
 @kernel
+def _penalty(smoothers: Record, k: int) -> float:
+    """The advantage that this smoother needs. A quick one would follow an anomaly too."""
+    age = min(smoothers.seen / UPTAKE_YOUTH, 1.0)
+    return float(SMOOTHER_PENALTY + UPTAKE_PENALTY * SMOOTHER_WEIGHTS[k] * age)
+
+
+@kernel
 def compare_smoothers(smoothers: Record, deviation: float, variance: float) -> None:
     """Note how each would have forecast a value that is `deviation` from the slow level."""
     kept, slow_loss = 1 - 1 / LOSS_MEMORY, min(deviation * deviation / variance, LARGEST_LOSS)
-    smoothers.chosen, best = 0, SMOOTHER_PENALTY
+    smoothers.chosen, best = 0, 0.0
     for k in range(_COUNT):
         loss = min((deviation - smoothers.offsets[k]) ** 2 / variance, LARGEST_LOSS)
         smoothers.advantages[k] = advantage = kept * smoothers.advantages[k] + slow_loss - loss
-        if advantage > best:
-            smoothers.chosen, best = k + 1, advantage
+        surplus = advantage - _penalty(smoothers, k)
+        if surplus > best:
+            smoothers.chosen, best = k + 1, surplus
 
 
 @kernel

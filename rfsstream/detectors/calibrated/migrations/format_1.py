@@ -35,7 +35,8 @@ _SLOT = _fields(i2="visits outlier_run", f4="value outlier_gap dispersion")
 _KEY = [
     *_fields(f8="filled origin latest step run_p run_peak"),
     *_fields(f4=f"ready clocked dormant alarming alarmed {_RUN} run_alarms run_growth"),
-    *_fields(f4="last_side last_nearness repeats"),
+    *_fields(f4="last_side last_nearness last_error error_products error_squares"),
+    ("repeats", "f4", 2),
     ("p_value_counts", "f4", 14),
     ("padding", "f4"),  # to a whole number of words
 ]
