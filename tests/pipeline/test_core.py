@@ -1,5 +1,6 @@
 from datetime import datetime, timedelta
 from itertools import pairwise
+from unittest import mock
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rfsstream.pipeline import limits
+from rfsstream.pipeline.scoring.batching import Batcher
 from tests.support.driver import START, Driver, stream, whole_states
 from tests.support.topics import by_key
 
@@ -35,6 +37,24 @@ def test_batching_and_caching_change_nothing(detector, sizes, cache):
     assert whole.alarms
     assert (parts.scores, parts.alarms) == (whole.scores, whole.alarms)
     assert whole_states(parts.store.entries) == whole_states(whole.store.entries)
+
+
+ODDITIES = ({"points": []}, {"points": [[1, 2, 3]]}, {"id": "old", "time": START}, {"key": "new"})
+
+
+@settings(max_examples=25)
+@given(
+    sizes=st.lists(st.integers(1, 30), min_size=4, max_size=12),
+    odd=st.dictionaries(st.integers(0, len(EVENTS) - 1), st.sampled_from(ODDITIES), max_size=4),
+)
+def test_splitting_a_column_at_a_time_is_splitting_row_by_row(sizes, odd):
+    events = [event | odd.get(index, {}) for index, event in enumerate(EVENTS)]
+    quick = in_batches(Driver(), events, sizes)
+    with mock.patch.object(Batcher, "_split_alike", return_value=False) as refused:
+        plain = in_batches(Driver(), events, sizes)
+    assert refused.called
+    assert (quick.scores, quick.alarms) == (plain.scores, plain.alarms)
+    assert whole_states(quick.store.entries) == whole_states(plain.store.entries)
 
 
 @pytest.mark.parametrize(
