@@ -137,10 +137,9 @@ def _taxi(recording: real.Recording) -> Iterator[Row]:
 
 
 def _state_sizes(rng: np.random.Generator) -> Iterator[Row]:
-    others = [check.name for check in build_detector(NAMES[0]).checks if not check.locates]
     for name, note, settings in (
         (NAMES[0], "", {}),
-        (NAMES[0], " without `local`", {"checks": others}),
+        (NAMES[0], " without `local`", local.WITHOUT_LOCAL),
         (NAMES[1], "", {}),
     ):
         states = [b""]

@@ -34,6 +34,7 @@ MAINSHOCKS = {"1989-10-18": (-121.880, 37.036), "1992-04-25": (-124.229, 40.335)
 _KEYS, _PLANTS_A_KEY = 100, 5
 _KEYS_FOR_SCAN, _USUAL_WINDOWS = 20, 100
 _NAMES = [check.name for check in Calibrated.checks]
+WITHOUT_LOCAL = {"checks": [name for name in _NAMES if name != "local"]}
 _KM_A_DEGREE = 111.2
 
 
@@ -159,7 +160,7 @@ def mainshocks(data: Path) -> Iterator[tuple[str, ...]]:
 
 
 def cost(rng: Generator) -> Iterator[tuple[str, ...]]:
-    choices = ({"checks": [name for name in _NAMES if name != "local"]}, {})
+    choices = (WITHOUT_LOCAL, {})
     sizes = []
     for points in (10, 100, 1000, 10_000):
         streams, seconds = Process("Gaussian", points, 2).draw(1, 300 + 20_000 // points, rng), []

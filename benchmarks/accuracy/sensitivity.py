@@ -8,16 +8,15 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.accuracy import lasting, nab, plants, real
+from benchmarks.accuracy.local import WITHOUT_LOCAL
 from benchmarks.accuracy.measures import alarm_rate, f1, incident_rate, incident_starts
 from benchmarks.accuracy.simulated import HISTORY, PAPER_SCENARIOS, changed
 from benchmarks.accuracy.streams import Streams, p_values
-from rfsstream.detectors.calibrated import Calibrated
 
 STARTS = 14  # days, so that each day of the week is the first twice
 
 _KEYS = 1000
 _TAXI_ALPHA, _TAXI_WINDOWS_A_DAY = 0.001, 48
-_WITHOUT_LOCAL = {"checks": [check.name for check in Calibrated.checks if not check.locates]}
 
 Variant = Callable[[Streams], Streams]
 
@@ -58,7 +57,7 @@ def later_starts(data: Path, rng: Generator) -> Iterator[tuple[str, ...]]:
 
 def _both(name: str, measure: Callable[[Variant], float], style: str = ".0%") -> tuple[str, ...]:
     """`measure` must apply the variant to each of its streams."""
-    without = measure(lambda streams: replace(streams, settings=_WITHOUT_LOCAL))
+    without = measure(lambda streams: replace(streams, settings=WITHOUT_LOCAL))
     return (name, format(without, style), format(measure(lambda streams: streams), style))
 
 
